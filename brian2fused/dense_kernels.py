@@ -1,0 +1,169 @@
+"""Kernels for the sums of `DenseSynapses`: matrix products where the expression factors, else a plain loop."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from brian2.codegen.statements import Statement
+from brian2.core.variables import ArrayVariable
+
+from .dense_sum import DenseSum
+from .factorise import SIDES, Term, factorise
+from .kernel import Kernel, NotFusable, aligned_zeros, c_type, nest
+from .statements import Body, Code
+
+SMALLEST_SHARED_PRODUCT = 1_000_000  # multiplications
+SMALLEST_SHARED_MATRIX = 60_000  # weights, whose memory traffic is worth sharing at any batch size
+BARRIER = "bf::barrier(context, parts);"
+
+
+class DenseKernel(Kernel):
+    """Computes one `DenseSum`."""
+
+    def __init__(self, line: DenseSum) -> None:
+        super().__init__(line.name, line.clock)
+        self.needs("matrix.h")
+        self.line, self.flat, self.side = line, line.flattened, line.side
+        self.batch, (self.pre, self.post) = line.synapses.batch, line.synapses.shape
+        self.sizes = {"pre": self.batch * self.pre, "post": self.batch * self.post, "synapse": self.pre * self.post}
+        self.dtype = line.target_var.dtype
+        self.real_type = c_type(self.dtype)
+        if self.real_type not in ("float", "double"):
+            raise NotFusable(f"it sums onto '{line.target_var.name}', which is not a floating-point variable")
+        weights = self.sizes["synapse"]
+        self.parallel = weights * self.batch >= SMALLEST_SHARED_PRODUCT or weights >= SMALLEST_SHARED_MATRIX
+        self.inner = [side for side in SIDES if side != self.side]
+        self.terms = factorise(self.flat.expression, self.flat.sides)
+        self.only_products = bool(self.terms) and all(self.side not in term for term in self.terms or [])
+        if self.side == "synapse" and self.batch == 1 and not self.only_products:
+            self.terms = None  # there is no sum, so nothing to gain
+
+    def _code(self, statement: str, indices: dict[str, str], buffers: dict[str, str]) -> Code:
+        """`statement` as code, with an index for each side, and further arrays that lie along the loop."""
+        variables, located = dict(self.flat.variables), defaultdict(lambda: "0")
+        located.update({name: indices.get(side, "0") for name, side in self.flat.sides.items()})
+        pointers = {}
+        for name, pointer in buffers.items():
+            variables[name] = ArrayVariable(name, None, 0, None, dtype=self.dtype)
+            located[name], pointers[variables[name]] = "_idx", pointer
+        target, operator, expression = statement.split(" ", 2)
+        statements = [Statement(target, operator, expression, "", self.dtype)]
+        return Code(statements, variables, located, self.line.synapses, pointers=pointers)
+
+    def _scratch(self, hint: str, size: int) -> str:
+        return self.buffer(hint, aligned_zeros(size, self.dtype))
+
+    def _assign(self, side: str, statement: str, buffers: dict[str, str]) -> None:
+        body = Body.fastest(self, self._code(statement, {side: "_idx"}, buffers))
+        self.parallel &= body.independent
+        self.lines += [*body.before, *body.shared_loop(str(self.sizes[side]))]
+
+    def _operand(self, term: Term, side: str) -> str:
+        """An array that holds the term's factor on one side."""
+        factor = term.get(side, "1")
+        variable = self.flat.variables.get(factor)
+        if isinstance(variable, ArrayVariable) and np.dtype(variable.dtype) == self.dtype:
+            return self.array(variable)
+        values = self._scratch(f"{side}_factor", self.sizes[side])
+        self._assign(side, f"factor = {factor}", {"factor": values})
+        self.lines.append(BARRIER)
+        return values
+
+    def _prepare(self, term: Term) -> dict[str, str]:
+        body = Body(self, self._code(f"scale := {term.get('uniform', 1)}", {}, {}))
+        scale = body.value("scale").code + (f" * {1 / self.batch!r}" if self.side == "synapse" else "")
+        self.lines += [*body.before, *body.inside]
+        return {"scale": scale, **{side: self._operand(term, side) for side in self.inner}}
+
+    def _product(self, operands: dict[str, str], out: str, add: bool, rows: int | None = None) -> str:
+        """The call of one matrix product; with `rows`, of that many rows of a batch mean, from `row` on."""
+        batch, pre, post = self.batch, self.pre, self.post
+        shape, a, b = {
+            "post": ((batch, post, pre, pre, 1, "bf::ROW_MAJOR"), "pre", "synapse"),
+            "pre": ((batch, pre, post, post, 1, "bf::TRANSPOSED"), "post", "synapse"),
+            "synapse": ((rows or pre, post, batch, 1, pre, "bf::ROW_MAJOR"), "pre", "post"),
+        }[self.side]
+        first, share = (f"{operands[a]} + row", "0, 1") if rows else (operands[a], "part, parts")
+        product = f"bf::Product<{self.real_type}, {', '.join(map(str, shape))}>::run<{str(add).lower()}>"
+        return f"{product}({first}, {operands[b]}, {out}, {operands['scale']}, {share});"
+
+    def write_sum(self) -> None:
+        out = self.array(self.line.target_var)
+        if self.terms is None:
+            return self._plain_loop(out)
+        direct = [term for term in self.terms if self.side not in term]
+        for position, term in enumerate(direct):
+            self.lines.append(self._product(self._prepare(term), out, position > 0))
+        if self.only_products:
+            return None
+        buffers, parts = {"out": out}, ["out"] if direct else []
+        for term in (term for term in self.terms if self.side in term):
+            name = f"product{len(buffers)}"
+            buffers[name] = self._scratch("product", self.sizes[self.side])
+            self.lines.append(self._product(self._prepare(term), buffers[name], False))
+            parts.append(f"({term[self.side]})*{name}")
+        self.lines.append(BARRIER)
+        return self._assign(self.side, f"out = {' + '.join(parts) or '0'}", buffers)
+
+    def _plain_loop(self, out: str) -> None:
+        batch, pre, post = self.batch, self.pre, self.post
+        places = {"pre": f"~b * {pre} + i", "post": f"=b * {post} + _idx", "synapse": f"=i * {post} + _idx"}
+        code = self._code(f"term := {self.flat.expression}", places, {})
+        same_type = all(np.dtype(getattr(code.variables[name], "dtype", None)) == self.dtype for name in self.flat.sides)
+        body = Body.fastest(self, code) if same_type and post >= 4 else Body(self, code)
+        self.parallel &= body.independent
+        term, place = body.numbers("term"), places[self.side][1:]
+        if self.side == "pre":
+            zero = f"bf::Vector<{body.lane}>{{}}" if body.lane else "0.0"
+            add = f"sum += bf::first_lanes<{body.lane}>(_n) ? {term} : {zero};" if body.lane else f"sum += {term};"
+            total = "bf::total(sum)" if body.lane else "sum"
+            each = [f"auto sum = {zero};", *body.loop("0", str(post), [add]), f"{out}[{place}] = {total};"]
+        else:
+            first, scale = ("b == 0", f" * {self.real_type}({1 / batch!r})") if self.side == "synapse" else ("i == 0", "")
+            if body.lane:
+                old = f"({first} ? bf::Vector<{body.lane}>{{}} : bf::load({out} + {place}, _n))"
+                add = f"bf::store({out} + {place}, {old} + {term}{scale}, _n);"
+            else:
+                add = f"{out}[{place}] = ({first} ? 0 : {out}[{place}]) + {term}{scale};"
+            each = body.loop("0", str(post), [add])
+        (outer, count), (inner, length) = [("b", batch), ("i", pre)][:: 1 if self.side == "post" else -1]
+        shared = f"for (int64_t {outer} = {count}LL * part / parts; {outer} < {count}LL * (part + 1) / parts; {outer}++) {{"
+        self.lines += [*body.before, *nest(shared, nest(f"for (int64_t {inner} = 0; {inner} < {length}; {inner}++) {{", each))]
+
+    def write_mean_and_update(self, label: str, update: Code, private: bool) -> bool:
+        """Compute a batch mean a few rows at a time, and update those synapses while the rows are in cache.
+
+        If the mean is `private`, no other kernel reads it, and it is stored only when Python may look.
+        Returns whether the two can be joined like this.
+        """
+        variable: Any = self.line.target_var
+        written = {update.variables.get(statement.var) for statement in update.statements}
+        if not self.only_products or written & {variable, *self.flat.variables.values()}:
+            return False
+        self.label += f", {label}"
+        operands = [self._prepare(term) for term in self.terms or []]
+        rows = min(self.pre, 12 * max(1, 150 // self.post))
+        body = Body.fastest(self, replace(update, pointers={variable: "(strip - first)"}))
+        place = f"{self.array(variable)} + first"
+        if private and rows * self.post <= 16_384:
+            self.lines.append(f"alignas(64) {self.real_type} scratch[{rows * self.post}];")
+            place = f"context->observed ? {place} : scratch"
+
+        def products(count: int) -> list[str]:
+            return [self._product(each, "strip", position > 0, count) for position, each in enumerate(operands)]
+
+        strips, rest = -(-self.pre // rows), self.pre % rows
+        each = [
+            f"const int64_t row = k * {rows}, first = row * {self.post};",
+            f"const bool whole = row + {rows} <= {self.pre};",
+            f"{self.real_type}* const strip = {place};",
+            *nest("if (whole) {", products(rows)),
+            *(nest("else {", products(rest)) if rest else []),
+            *body.loop("first", f"first + (whole ? {rows} : {rest}) * {self.post}"),
+        ]
+        loop = f"for (int64_t k = {strips} * part / parts, end = {strips} * (part + 1) / parts; k < end; k++) {{"
+        self.lines += [*body.before, *nest(loop, each)]
+        return body.independent

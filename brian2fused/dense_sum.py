@@ -1,0 +1,132 @@
+"""One summed or batch-averaged line of a `DenseSynapses` model, as a Brian object."""
+
+from __future__ import annotations
+
+import ast
+from dataclasses import dataclass, field
+from typing import Any
+
+from brian2 import DimensionMismatchError, Function, get_device
+from brian2.core.variables import ArrayVariable, Subexpression, Variables
+from brian2.groups.group import CodeRunner
+from brian2.parsing.expressions import parse_expression_dimensions
+from brian2.units.fundamentalunits import get_unit
+
+from .kernel import NotFusable
+
+STOCK_INDICES = {"pre": "_synaptic_pre", "post": "_synaptic_post", "synapse": "dense_weight_index"}
+
+
+@dataclass
+class Flattened:
+    """An expression without subexpressions, and what each of its names stands for."""
+
+    expression: str = ""
+    variables: dict[str, Any] = field(default_factory=dict)
+    sides: dict[str, str] = field(default_factory=dict)  # of the names that vary
+
+
+class DenseSum(CodeRunner):
+    """Sets a variable of the pre-synaptic group, the post-synaptic group or the synapses themselves to a sum.
+
+    Set its `when` and `order` to move it in the schedule.
+    """
+
+    def __init__(self, synapses: Any, name: str, side: str, variable: str, expression: str) -> None:
+        target = synapses.group_of(side)
+        super().__init__(
+            synapses,
+            "summed_variable",
+            clock=target.clock,
+            when="groups",
+            order=target.order - 1,
+            name=f"{synapses.name}_sum_{name}",
+            check_units=False,
+        )
+        self.side, self.expression = side, expression
+        self.target_var = target.variables[variable]
+        self.synapses = self.group
+        self.flattened = Flattened()
+
+    def _flatten(self, expression: str, side: str, flat: Flattened, run_namespace: Any) -> ast.expr:
+        def replace(name: str) -> ast.expr:
+            where, stem = side, name
+            if side == "synapse" and name.endswith(("_pre", "_post")) and name not in self.synapses.variables:
+                stem, _, where = name.rpartition("_")
+            group = self.synapses.group_of(where)
+            if side == where == "synapse" and name in self.synapses.inlined:
+                return self._flatten(self.synapses.inlined[name], side, flat, run_namespace)
+            variable = group._resolve(stem, run_namespace, user_identifier=False)
+            if isinstance(variable, Subexpression):
+                return self._flatten(variable.expr, where, flat, run_namespace)
+            key = f"{stem.lstrip('_')}_of_{where}"
+            if isinstance(variable, Function):
+                key = stem if flat.variables.get(stem, variable) is variable else key
+                if variable.auto_vectorise or not variable.stateless:
+                    flat.sides[key] = "all"
+            elif isinstance(variable, ArrayVariable):
+                index = group.variables.indices[stem]
+                if variable is self.target_var:
+                    raise ValueError(f"The sum onto '{variable.name}' reads '{variable.name}'. Sum onto another one.")
+                if index not in ("_idx", "0"):
+                    raise NotImplementedError(
+                        f"'{stem}' of '{group.name}' is linked through an index, which a dense sum cannot follow. "
+                        "Copy it to a variable of the group with a '(constant over dt)' line."
+                    )
+                if index == "_idx" and not variable.scalar:
+                    flat.sides[key] = where
+            elif stem in ("inf", "pi", "e"):
+                key = stem
+            flat.variables[key] = variable
+            return ast.Name(key, ast.Load())
+
+        class Replacer(ast.NodeTransformer):
+            def visit_Name(self, node: ast.Name) -> ast.expr:
+                return replace(node.id)
+
+        flattened: ast.expr = Replacer().visit(ast.parse(expression.strip(), mode="eval").body)
+        return flattened
+
+    def create_code_objects(self, run_namespace: Any) -> None:
+        flat = self.flattened = Flattened()
+        flat.expression = ast.unparse(self._flatten(self.expression, "synapse", flat, run_namespace))
+        dimensions = parse_expression_dimensions(flat.expression, flat.variables)
+        if dimensions is not self.target_var.dim:
+            raise DimensionMismatchError(
+                f"'{self.expression}' has the unit {get_unit(dimensions)!r}, but it is summed onto "
+                f"'{self.target_var.name}', which has the unit {get_unit(self.target_var.dim)!r}."
+            )
+        self.code_objects[:] = []
+        if not getattr(get_device(), "fuses_dense_sums", False):
+            self.lower()
+
+    def _refer(self, name: str, variable: ArrayVariable, index: str) -> None:
+        self.variables._variables[name], self.variables.indices[name] = variable, index
+
+    def lower(self) -> None:
+        """Turn into one of Brian's own summed variables, over a synapse for each weight and batch element."""
+        flat, synapses = self.flattened, self.synapses
+        if len(synapses) * synapses.batch >= 2**31:
+            raise NotFusable("it is too large for Brian's 32-bit indices")
+        self.group = stock = synapses.stock_synapses()
+        self.variables = Variables(self)
+        namespace = {}
+        for name, variable in flat.variables.items():
+            if isinstance(variable, ArrayVariable):
+                self._refer(name, variable, STOCK_INDICES.get(flat.sides.get(name, ""), "0"))
+            else:
+                namespace[name] = variable
+        size = len(synapses.group_of(self.side))
+        self._refer("dense_target", self.target_var, STOCK_INDICES[self.side])
+        self.variables.add_constant("dense_target_size", size)
+        mean = f"*{1 / synapses.batch!r}" if self.side == "synapse" else ""
+        self.abstract_code = f"_synaptic_var = ({flat.expression}){mean}"
+        self.needed_variables = ["dense_target", "dense_target_size", STOCK_INDICES[self.side]]
+        self.template_kwds = {
+            "_target_var": self.target_var,
+            "_target_size_name": "dense_target_size",
+            "_index_var": stock.variables[STOCK_INDICES[self.side]],
+            "_target_start": 0,
+            "_target_stop": size,
+        }
+        super().create_code_objects(namespace)

@@ -1,0 +1,76 @@
+"""Splits an expression into terms of the form (pre-synaptic)·(synaptic)·(post-synaptic)."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping
+
+SIDES = ("pre", "synapse", "post")
+MOST_TERMS = 8
+
+# A product, as the factor of each side. "uniform" is the factor that is the same for all synapses.
+Term = dict[str, str]
+
+
+def factorise(expression: str, sides: Mapping[str, str]) -> list[Term] | None:
+    """The terms whose sum is `expression`, or None if it has no such form.
+
+    `sides` gives the side of each name that varies; "all" marks one that no factor may hold, such as ``rand``.
+    """
+    terms = _split(ast.parse(expression.strip(), mode="eval").body, sides)
+    return None if terms is None else _merge(terms)
+
+
+def _times(left: Term, right: Term) -> Term:
+    return {**left, **right, **{side: f"({left[side]})*({right[side]})" for side in left if side in right}}
+
+
+def _product(left: list[Term] | None, right: list[Term] | None) -> list[Term] | None:
+    if left is None or right is None or len(left) * len(right) > MOST_TERMS:
+        return None
+    return [_times(first, second) for first in left for second in right]
+
+
+def _split(node: ast.expr, sides: Mapping[str, str]) -> list[Term] | None:
+    used = {sides[name.id] for name in ast.walk(node) if isinstance(name, ast.Name) and name.id in sides}
+    if "all" in used:
+        return None
+    if isinstance(node, ast.Constant) and node.value == 0:
+        return []
+    minus = [{"uniform": "-1"}]
+    match node:
+        case ast.BinOp(left=left, op=ast.Mult(), right=right) if used:
+            return _product(_split(left, sides), _split(right, sides))
+        case ast.UnaryOp(op=ast.USub(), operand=operand) if used:
+            return _product(minus, _split(operand, sides))
+        case _ if len(used) <= 1:
+            return [{used.pop() if used else "uniform": ast.unparse(node)}]
+        case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as op, right=right):
+            first, second = _split(left, sides), _split(right, sides)
+            second = _product(minus, second) if isinstance(op, ast.Sub) else second
+            return None if first is None or second is None else first + second
+        case ast.BinOp(left=left, op=ast.Div(), right=right):
+            divisor = _split(right, sides)
+            if divisor is not None and len(divisor) == 1:
+                return _product(_split(left, sides), [{side: f"1/({part})" for side, part in divisor[0].items()}])
+        case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=int(exponent))) if exponent > 0:
+            base = _split(left, sides)
+            if base is not None and len(base) == 1:  # expanding (a - b)**2 would lose digits
+                return [{side: f"({part})**{exponent}" for side, part in base[0].items()}]
+    return None
+
+
+def _merge(terms: list[Term]) -> list[Term]:
+    """Join terms that differ on one side only, which saves a matrix product each."""
+    merged: list[Term] = []
+    for term in terms:
+        for position, other in enumerate(merged):
+            different = [side for side in SIDES if term.get(side) != other.get(side)]
+            if len(different) <= 1:
+                side = different[0] if different else "pre"
+                parts = [f"({each.get('uniform', 1)})*({each.get(side, 1)})" for each in (other, term)]
+                merged[position] = {key: term[key] for key in SIDES if key in term} | {side: " + ".join(parts)}
+                break
+        else:
+            merged.append(term)
+    return merged

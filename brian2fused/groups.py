@@ -1,0 +1,89 @@
+"""Kernels for what groups do: state updates, thresholds, resets, summed variables and spike generators."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from brian2.core.variables import Constant
+
+from .kernel import Kernel, nest
+from .statements import Body, Code
+
+SMALLEST_VECTOR_LOOP = 8
+SMALLEST_SHARED_LOOP = 12_000  # elements; below this, waking a thread costs more than it saves
+
+
+def _length(kernel: Kernel, variable: Any) -> str:
+    if isinstance(variable, Constant):
+        return kernel.integer("count", variable.get_value)
+    return f"{kernel.array(variable)}[0]"
+
+
+def _fixed_size(code: Code) -> int | None:
+    size = code.variables["N"]
+    return int(size.value) if isinstance(size, Constant) else None
+
+
+def events(kernel: Kernel, space: Any) -> tuple[str, str]:
+    """The array of the elements that had an event, and the place that holds their number."""
+    pointer = kernel.array(space)
+    return pointer, f"{pointer}[{kernel.integer('last', lambda: space.size - 1)}]"
+
+
+def state_update(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
+    size = int(code.variables["N"].item())
+    build = Body.fastest if size >= SMALLEST_VECTOR_LOOP else Body
+    body = build(kernel, code, size=_fixed_size(code))
+    kernel.parallel = body.independent and size >= SMALLEST_SHARED_LOOP
+    kernel.lines += [*body.before, *body.shared_loop(_length(kernel, code.variables["N"]))]
+
+
+def threshold(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
+    body = Body(kernel, code, size=_fixed_size(code))
+    space, count = events(kernel, options["eventspace_variable"])
+    fire = [f"{space}[found++] = _idx;"]
+    if options["_uses_refractory"]:
+        fire.append(f"{kernel.array(code.variables['not_refractory'])}[_idx] = false;")
+        fire.append(f"{kernel.array(code.variables['lastspike'])}[_idx] = {body.value('t').code};")
+    loop = body.loop("0", _length(kernel, code.variables["N"]), nest(f"if ({body.value('_cond').code}) {{", fire))
+    kernel.lines += [*body.before, "int32_t found = 0;", *loop, f"{count} = found;"]
+
+
+def reset(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
+    body = Body(kernel, code)
+    space, count = events(kernel, options["eventspace_variable"])
+    loop = nest(f"for (int32_t k = 0; k < {count}; k++) {{", [f"const int64_t _idx = {space}[k];", *body.inside])
+    kernel.lines += [f"if ({count} == 0) return bf::OK;", *body.before, *loop]
+
+
+def summed_variable(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
+    """Sums in double precision beside the target, so the expression may read the target, as on NumPy."""
+    body = Body(kernel, code)
+    variable, size = options["_target_var"], code.variables[options["_target_size_name"]]
+    target, index, count = kernel.array(variable), kernel.array(options["_index_var"]), _length(kernel, size)
+    start = kernel.integer("start", lambda: options["_target_start"])
+    sums = kernel.pointer("sums", float, lambda: np.zeros(variable.get_len()))
+    add = f"{sums}[{index}[_idx]] += {body.value('_synaptic_var').code};"
+    kernel.lines += [
+        *body.before,
+        *body.loop("0", _length(kernel, code.variables["N"]), [add]),
+        f"for (int64_t k = {start}; k < {start} + {count}; k++) {{ {target}[k] = {sums}[k]; {sums}[k] = 0; }}",
+    ]
+
+
+def spike_generator(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
+    names = ("_timebins", "neuron_index", "_period_bins", "_lastindex", "t_in_timesteps")
+    bins, neurons, period, cursor, step = (kernel.array(code.variables[name]) for name in names)
+    total = kernel.integer("total", code.variables["_timebins"].get_len)
+    space, count = events(kernel, code.variables["_spikespace"])
+    room = kernel.integer("room", code.variables["N"].get_value)
+    kernel.lines += [
+        f"const int64_t bin = {period}[0] > 0 ? {step}[0] % {period}[0] : {step}[0];",
+        f"int32_t next = {cursor}[0], found = 0;",
+        f"if ({period}[0] > 0 && next > 0 && {bins}[next - 1] >= bin) next = 0;",
+        f"while (next < {total} && {bins}[next] <= bin && found < {room}) {space}[found++] = {neurons}[next++];",
+        f"{cursor}[0] = next;",
+        f"{count} = found;",
+    ]

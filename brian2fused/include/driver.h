@@ -1,0 +1,161 @@
+// The time loop: picks the clocks that are due and calls their kernels in schedule order.
+// It returns to Python for an object that is not fused, and resumes where it left off.
+#pragma once
+#include <pthread.h>
+#include <time.h>
+
+#include "kernel.h"
+
+namespace bf {
+
+// Clock, Entry, Loop and Outcome are mirrored by program.py.
+struct Clock {
+    int64_t* timestep;
+    double* t;
+    const double* times;  // an EventClock's; null for a regular clock
+    double dt;
+    int64_t end, runs_python, due;
+};
+
+struct Entry {
+    Kernel kernel;  // null: the object runs in Python
+    const Arg* args;
+    int64_t clock, parallel;
+    double seconds;
+};
+
+struct Loop {
+    Context context;
+    Clock* clocks;
+    Entry* entries;
+    int64_t clock_count, entry_count, fastest_clock;
+    int64_t position;  // the next entry, or -1 between steps
+    int64_t threads, profile, stop;
+    double t, budget;
+};
+
+enum Outcome { FINISHED = 3, PAUSED = 4, PYTHON = 5 };
+
+inline double now() {
+    timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return time.tv_sec + 1e-9 * time.tv_nsec;
+}
+
+// Decaying traces reach denormal numbers, which are a hundred times slower.
+struct FlushToZero {
+#if defined(__x86_64__)
+    unsigned saved = __builtin_ia32_stmxcsr();
+    FlushToZero() { __builtin_ia32_ldmxcsr(saved | 0x8040); }
+    ~FlushToZero() { __builtin_ia32_ldmxcsr(saved); }
+#elif defined(__aarch64__)
+    uint64_t saved;
+    FlushToZero() {
+        asm volatile("mrs %0, fpcr" : "=r"(saved));
+        asm volatile("msr fpcr, %0" : : "r"(saved | (1 << 24)));
+    }
+    ~FlushToZero() { asm volatile("msr fpcr, %0" : : "r"(saved)); }
+#endif
+};
+
+// Threads start with the first kernel that is worth sharing, and never outlive a call, so fork() stays safe.
+class Team {
+    static constexpr int MOST = 256;
+    struct Member { Team* team; int part; pthread_t thread; } members[MOST];
+    Context* context;
+    const Entry* job = nullptr;
+    int wanted, size = 0;
+    alignas(64) int64_t jobs = 0;
+
+    static void* work(void* argument) {
+        const Member& member = *static_cast<Member*>(argument);
+        Team& team = *member.team;
+        [[maybe_unused]] FlushToZero flush;
+        for (int64_t done = 0;; done++) {
+            wait_while(&team.jobs, done);
+            if (!team.job) return nullptr;
+            team.job->kernel(team.job->args, team.context, member.part, team.size);
+            barrier(team.context, team.size);
+        }
+    }
+    void announce(const Entry* entry) {
+        job = entry;
+        __atomic_add_fetch(&jobs, 1, __ATOMIC_RELEASE);
+    }
+
+  public:
+    Team(Context* context, int threads) : context(context), wanted(threads < MOST ? threads : MOST) {}
+    int run(const Entry& entry) {
+        if (!entry.parallel || wanted == 1) return entry.kernel(entry.args, context, 0, 1);
+        if (size == 0)
+            for (size = 1; size < wanted; size++) {
+                members[size] = {this, size, {}};
+                if (pthread_create(&members[size].thread, nullptr, work, &members[size])) break;
+            }
+        announce(&entry);
+        entry.kernel(entry.args, context, 0, size);
+        barrier(context, size);
+        return OK;
+    }
+    ~Team() {
+        announce(nullptr);
+        for (int part = 1; part < size; part++) pthread_join(members[part].thread, nullptr);
+    }
+};
+
+// Marks the clocks of the next step, by Brian's rule for equal times. False at the end of the run.
+inline bool begin_step(Loop& loop, bool closing) {
+    Clock* first = loop.clocks;
+    for (Clock* c = first + 1; c < loop.clocks + loop.clock_count; c++)
+        if (*c->t < *first->t) first = c;
+    loop.t = *first->t;
+    if (*first->timestep >= first->end) return false;
+    const Clock& fastest = loop.clocks[loop.fastest_clock];
+    bool observed = closing || *fastest.timestep + 1 >= fastest.end;
+    for (Clock* c = loop.clocks; c < loop.clocks + loop.clock_count; c++) {
+        const double dt = c->times ? first->dt : first->times || c->dt < first->dt ? c->dt : first->dt;
+        c->due = *c->t - loop.t < (dt > 0 ? 1e-4 * dt : 1e-14);
+        observed |= c->runs_python && *c->t < loop.t + 1.5 * fastest.dt;
+    }
+    loop.context.observed = observed;
+    return true;
+}
+
+inline int run(Loop& loop) {
+    [[maybe_unused]] FlushToZero flush;
+    Team team(&loop.context, loop.threads);
+    const double start = now();
+    double checked = start;
+    bool closing = false;
+    for (int64_t stride = 1, countdown = 1;;) {
+        if (loop.position < 0) {
+            if (!begin_step(loop, closing)) return FINISHED;
+            if (loop.stop) return PAUSED;
+            loop.position = 0;
+        }
+        for (; loop.position < loop.entry_count; loop.position++) {
+            Entry& entry = loop.entries[loop.position];
+            if (!loop.clocks[entry.clock].due) continue;
+            if (!entry.kernel) return PYTHON;
+            const double before = loop.profile ? now() : 0;
+            if (const int status = team.run(entry)) return status;
+            if (loop.profile) entry.seconds += now() - before;
+        }
+        for (Clock* c = loop.clocks; c < loop.clocks + loop.clock_count; c++)
+            if (c->due) {
+                const int64_t step = ++*c->timestep;
+                *c->t = c->times ? c->times[step] : step * c->dt;
+            }
+        loop.position = -1;
+        if (closing && (loop.clocks[loop.fastest_clock].due || loop.clocks[loop.fastest_clock].times)) loop.stop = 1;
+        if (--countdown == 0) {  // read the wall clock about once a millisecond
+            const double time = now();
+            stride = time - checked < 1e-3 && stride < 256 ? 2 * stride : stride > 1 ? stride / 2 : 1;
+            countdown = stride;
+            checked = time;
+            closing = time - start > loop.budget;
+        }
+    }
+}
+
+}  // namespace bf

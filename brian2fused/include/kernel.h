@@ -1,0 +1,108 @@
+// What every generated kernel shares with the driver, and Brian's functions on scalars.
+#pragma once
+#include <sched.h>
+#include <stdint.h>
+
+#define BF_INLINE inline __attribute__((always_inline))
+#define BF_LAMBDA __attribute__((always_inline))
+#define BF_UNROLL _Pragma("GCC unroll 32")
+
+namespace bf {
+
+union Arg { void* p; double d; int64_t i; };
+
+// NEEDS_ROOM: the kernel changed nothing, and runs again once Python has emptied or grown its buffers.
+enum Status { OK = 0, NEEDS_ROOM = 1, BAD_INDEX = 2 };
+
+// Mirrored by program.py.
+struct Context {
+    double (*next_double)(void*);  // NumPy's global generator, so that seed() and store() cover kernels
+    void* generator;
+    int64_t has_gauss;
+    double gauss;
+    int64_t observed;  // whether Python may look at the arrays before the next step
+    int64_t arrived, generation;
+};
+
+// A kernel is called once by each of `parts` threads.
+typedef int (*Kernel)(const Arg*, Context*, int part, int parts);
+
+BF_INLINE void wait_while(const int64_t* value, int64_t old) {
+    for (int spins = 0; __atomic_load_n(value, __ATOMIC_ACQUIRE) == old; spins++)
+        if (spins > 20000) sched_yield();
+}
+
+inline void barrier(Context* c, int parts) {
+    if (parts == 1) return;
+    const int64_t generation = __atomic_load_n(&c->generation, __ATOMIC_ACQUIRE);
+    if (__atomic_add_fetch(&c->arrived, 1, __ATOMIC_ACQ_REL) < parts) return wait_while(&c->generation, generation);
+    __atomic_store_n(&c->arrived, 0, __ATOMIC_RELAXED);
+    __atomic_store_n(&c->generation, generation + 1, __ATOMIC_RELEASE);
+}
+
+// Where a thread's share of n elements starts. Shares are whole cache lines and whole vectors.
+BF_INLINE int64_t share(int64_t n, int part, int parts) {
+    return part == 0 ? 0 : part == parts ? n : (n * part / parts) & ~int64_t(15);
+}
+
+inline double uniform(Context* c) { return c->next_double(c->generator); }
+
+// Marsaglia's polar method, drawing in the order that numpy.random.randn does.
+inline double normal(Context* c) {
+    if (c->has_gauss) { c->has_gauss = 0; return c->gauss; }
+    double x, y, radius;
+    do {
+        x = 2 * uniform(c) - 1;
+        y = 2 * uniform(c) - 1;
+        radius = x * x + y * y;
+    } while (radius >= 1 || radius == 0);
+    const double scale = __builtin_sqrt(-2 * __builtin_log(radius) / radius);
+    c->gauss = scale * x;
+    c->has_gauss = 1;
+    return scale * y;
+}
+
+#define BF_LIBM(name, libm) BF_INLINE double name(double x) { return __builtin_##libm(x); }
+BF_LIBM(sin, sin) BF_LIBM(cos, cos) BF_LIBM(tan, tan) BF_LIBM(sinh, sinh) BF_LIBM(cosh, cosh)
+BF_LIBM(tanh, tanh) BF_LIBM(exp, exp) BF_LIBM(expm1, expm1) BF_LIBM(log, log) BF_LIBM(log10, log10)
+BF_LIBM(log1p, log1p) BF_LIBM(sqrt, sqrt) BF_LIBM(ceil, ceil) BF_LIBM(floor, floor) BF_LIBM(trunc, trunc)
+BF_LIBM(arcsin, asin) BF_LIBM(arccos, acos) BF_LIBM(arctan, atan) BF_LIBM(abs, fabs)
+
+BF_INLINE double exprel(double x) { return abs(x) < 1e-16 ? 1 : x > 717 ? __builtin_inf() : expm1(x) / x; }
+BF_INLINE double pow(double x, double y) { return __builtin_pow(x, y); }
+BF_INLINE int64_t abs(int64_t x) { return x < 0 ? -x : x; }
+BF_INLINE int64_t timestep(double t, double dt) { return int64_t((t + 1e-3 * dt) / dt); }
+
+// These three serve vectors too. The first two pass NaN on.
+template <class T> BF_INLINE T clip(T x, T low, T high) { x = low > x ? low : x; return high < x ? high : x; }
+template <class T> BF_INLINE T sign(T x) { return x > 0 ? T{} + 1 : x < 0 ? T{} - 1 : x; }
+template <int N, class T> BF_INLINE T power(T x) {
+    if constexpr (N == 1) return x;
+    else if constexpr (N % 2) return x * power<N - 1>(x);
+    else return power<N / 2>(x * x);
+}
+
+// Python's rounding towards minus infinity; an integer division by zero gives 0, as in NumPy.
+BF_INLINE int64_t mod(int64_t x, int64_t y) {
+    const int64_t r = y ? x % y : 0;
+    return r && (r < 0) != (y < 0) ? r + y : r;
+}
+BF_INLINE int64_t floordiv(int64_t x, int64_t y) { return y ? (x - mod(x, y)) / y : 0; }
+inline double mod(double x, double y) {
+    const double r = __builtin_fmod(x, y);
+    return r != 0 && (r < 0) != (y < 0) ? r + y : r;
+}
+inline double floordiv(double x, double y) { return y == 0 ? x / y : __builtin_rint((x - mod(x, y)) / y); }
+
+struct TimedArray {
+    const double* values;
+    int64_t rows, columns;
+    double dt, oversampling;
+    BF_INLINE double operator()(double t, int64_t column = 0) const {
+        const double row = (t / (dt / oversampling) + 0.5) / oversampling;
+        if (column < 0 || column >= columns || row != row) return __builtin_nan("");
+        return values[int64_t(clip(row, 0.0, double(rows - 1))) * columns + column];
+    }
+};
+
+}  // namespace bf

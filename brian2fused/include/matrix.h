@@ -1,0 +1,137 @@
+// Register-tiled matrix products whose sizes are known when compiling.
+// Threads share out columns, never a sum, so the result does not depend on their number.
+#pragma once
+#include "vector_math.h"
+
+namespace bf {
+
+constexpr int ceil_div(int a, int b) { return (a + b - 1) / b; }
+constexpr int least(int a, int b) { return a < b ? a : b; }
+
+// c[ROWS × COLUMNS] (+)= scale · a[ROWS × depth] · b[depth × COLUMNS], held in registers.
+// PADDED says that the rows of b may be read to the end of their last vector.
+template <class T, int ROWS, int COLUMNS, int A_ROW, int A_STEP, int B_ROW, int C_ROW, bool PADDED>
+BF_INLINE void tile(const T* a, const T* b, T* c, int depth, T scale, bool add) {
+    constexpr int L = LANES<T>, WIDE = ceil_div(COLUMNS, L), TAIL = COLUMNS - (WIDE - 1) * L;
+    constexpr int CHAINS = ROWS * WIDE > 4 ? 1 : 4;  // a small tile would wait on its own additions
+    Vector<T> sum[CHAINS][ROWS][WIDE] = {};
+    auto step = [&](int chain) BF_LAMBDA {
+        Vector<T> row[WIDE];
+        BF_UNROLL for (int v = 0; v < WIDE; v++) row[v] = load(b + v * L, PADDED || v < WIDE - 1 ? L : TAIL);
+        BF_UNROLL for (int r = 0; r < ROWS; r++) {
+            const T factor = a[r * A_ROW];
+            BF_UNROLL for (int v = 0; v < WIDE; v++) sum[chain][r][v] += factor * row[v];
+        }
+        a += A_STEP;
+        b += B_ROW;
+    };
+    _Pragma("GCC unroll 1") for (; depth >= CHAINS; depth -= CHAINS) {
+        BF_UNROLL for (int chain = 0; chain < CHAINS; chain++) step(chain);
+    }
+    if constexpr (CHAINS > 1) for (; depth > 0; depth--) step(0);
+    BF_UNROLL for (int r = 0; r < ROWS; r++) {
+        BF_UNROLL for (int v = 0; v < WIDE; v++) {
+            BF_UNROLL for (int chain = 1; chain < CHAINS; chain++) sum[0][r][v] += sum[chain][r][v];
+            T* const out = c + r * C_ROW + v * L;
+            const int n = v < WIDE - 1 ? L : TAIL;
+            store(out, add ? load(out, n) + scale * sum[0][r][v] : scale * sum[0][r][v], n);
+        }
+    }
+}
+
+enum Layout { ROW_MAJOR, TRANSPOSED };
+
+// c[M × N] (+)= scale · a[M × K] · b, with a(m, k) = a[m·A_ROW + k·A_STEP], and b stored as K × N or transposed.
+template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> class Product {
+    static constexpr int L = LANES<T>, VECTORS = ceil_div(N, L);
+    static constexpr int ACCUMULATORS = REGISTERS * 3 / 4;
+    static constexpr int WIDEST = M < 3 ? 8 : REGISTERS / 8;
+    static constexpr int FEWEST = ceil_div(VECTORS, WIDEST);
+    static constexpr int PANELS = FEWEST > 1 ? least(FEWEST + FEWEST % 2, VECTORS) : 1;  // even, for two threads
+    static constexpr int NARROW = VECTORS / PANELS, WIDER_PANELS = VECTORS % PANELS;
+    static constexpr bool LARGE = int64_t(K) * N * sizeof(T) > 96 * 1024;
+    // A panel of b that is reused is first copied to where it stays in the first-level cache.
+    static constexpr bool PACK = LAYOUT == TRANSPOSED || (LARGE && M > 16);
+    static constexpr int DEPTH = PACK ? ceil_div(ceil_div(K, ceil_div(K, 112)), L) * L : LARGE && M < 3 ? 16 : K;
+
+    template <int COLUMNS, int B_ROW>
+    static BF_INLINE void tiles(const T* a, const T* b, T* c, int depth, T scale, bool add) {
+        constexpr int COUNT = ceil_div(M, least(12, ACCUMULATORS / ceil_div(COLUMNS, L)));
+        constexpr int ROWS = M / COUNT, TALLER = M % COUNT;
+        if constexpr (TALLER > 0) {
+            _Pragma("GCC unroll 1") for (int k = 0; k < TALLER; k++, a += (ROWS + 1) * A_ROW, c += (ROWS + 1) * N)
+                tile<T, ROWS + 1, COLUMNS, A_ROW, A_STEP, B_ROW, N, PACK>(a, b, c, depth, scale, add);
+        }
+        _Pragma("GCC unroll 1") for (int k = TALLER; k < COUNT; k++, a += ROWS * A_ROW, c += ROWS * N)
+            tile<T, ROWS, COLUMNS, A_ROW, A_STEP, B_ROW, N, PACK>(a, b, c, depth, scale, add);
+    }
+
+    static __attribute__((noinline)) void pack_transposed(const T* b, int columns, int depth, T* packed, int width) {
+        for (int column = 0; column < columns; column += L)
+            for (int k = 0; k < depth; k += L) {
+                Vector<T> square[L];
+                const T* const corner = b + int64_t(column) * K + k;
+                const int n = least(L, depth - k), rows = columns - column;
+                BF_UNROLL for (int r = 0; r < L; r++) square[r] = r < rows ? load(corner + r * K, n) : Vector<T>{};
+                transpose(square);
+                BF_UNROLL for (int r = 0; r < L; r++) store(packed + (k + r) * width + column, square[r]);
+            }
+    }
+
+    template <int COLUMNS, bool ADD>
+    static BF_INLINE void panel(const T* a, const T* b, T* c, int column, int k, T scale) {
+        constexpr int WIDTH = ceil_div(COLUMNS, L) * L;
+        const int depth = DEPTH >= K ? K : least(DEPTH, K - k);
+        const bool add = ADD || (DEPTH < K && k > 0);
+        a += int64_t(k) * A_STEP;
+        if constexpr (PACK) {
+            alignas(64) T packed[DEPTH * WIDTH];
+            if constexpr (LAYOUT == TRANSPOSED) pack_transposed(b + int64_t(column) * K + k, COLUMNS, depth, packed, WIDTH);
+            else for (int row = 0; row < depth; row++) {
+                BF_UNROLL for (int v = 0; v < WIDTH; v += L) {
+                    const T* const from = b + int64_t(k + row) * N + column + v;
+                    __builtin_prefetch(from + WIDTH, 0, 2);
+                    store(packed + row * WIDTH + v, load(from, least(L, COLUMNS - v)));
+                }
+            }
+            tiles<COLUMNS, WIDTH>(a, packed, c + column, depth, scale, add);
+        } else tiles<COLUMNS, N>(a, b + int64_t(k) * N + column, c + column, depth, scale, add);
+    }
+
+    // With few rows in a, transposing b would cost more than the product: take dot products instead.
+    template <int COLUMNS, bool ADD> static BF_INLINE void dots(const T* a, const T* b, T* c, T scale) {
+        for (int m = 0; m < M; m++) {
+            Vector<T> sum[L] = {};
+            sweep<T>(0, K, [&](int64_t k, int n) BF_LAMBDA {
+                const Vector<T> factor = load(a + m * A_ROW + k, n);
+                BF_UNROLL for (int r = 0; r < COLUMNS; r++) sum[r] += factor * load(b + r * K + k, n);
+            });
+            const Vector<T> result = scale * totals<L>(sum);
+            store(c + m * N, ADD ? load(c + m * N, COLUMNS) + result : result, COLUMNS);
+        }
+    }
+
+  public:
+    template <bool ADD>
+    static __attribute__((noinline)) void run(const T* a, const T* b, T* c, T scale, int part, int parts) {
+        if constexpr (LAYOUT == TRANSPOSED && M < 8) {
+            for (int v = VECTORS * part / parts, end = VECTORS * (part + 1) / parts; v < end; v++) {
+                if (v < N / L) dots<L, ADD>(a, b + int64_t(v) * L * K, c + v * L, scale);
+                else if constexpr (N % L > 0) dots<N % L, ADD>(a, b + int64_t(v) * L * K, c + v * L, scale);
+            }
+        } else {
+            constexpr int LAST = N - (VECTORS - NARROW) * L;
+            const int first = parts == 1 ? 0 : PANELS * part / parts, end = parts == 1 ? PANELS : PANELS * (part + 1) / parts;
+            for (int k = 0; k < K; k += DEPTH)
+                for (int p = first; p < end; p++) {
+                    const int column = (p * NARROW + least(p, WIDER_PANELS)) * L;
+                    if (p == PANELS - 1) panel<LAST, ADD>(a, b, c, column, k, scale);
+                    else if (p < WIDER_PANELS) {
+                        if constexpr (WIDER_PANELS > 0) panel<(NARROW + 1) * L, ADD>(a, b, c, column, k, scale);
+                    } else if constexpr (WIDER_PANELS < PANELS - 1) panel<NARROW * L, ADD>(a, b, c, column, k, scale);
+                }
+        }
+    }
+};
+
+}  // namespace bf

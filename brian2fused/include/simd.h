@@ -1,0 +1,132 @@
+// Vectors of the widest size that the target has, in the vector extension of GCC and Clang.
+// Intrinsics only speed up partial loads, `any` and the square root; each has a portable form.
+#pragma once
+#include <utility>
+
+#include "kernel.h"
+#if defined(__AVX__)
+#include <immintrin.h>
+#endif
+
+namespace bf {
+
+#if defined(__AVX512F__)
+constexpr int VECTOR_BYTES = 64, REGISTERS = 32;
+#elif defined(__AVX__)
+constexpr int VECTOR_BYTES = 32, REGISTERS = 16;
+#elif defined(__aarch64__)
+constexpr int VECTOR_BYTES = 16, REGISTERS = 32;
+#else
+constexpr int VECTOR_BYTES = 16, REGISTERS = 16;
+#endif
+
+typedef float Floats __attribute__((vector_size(VECTOR_BYTES)));
+typedef double Doubles __attribute__((vector_size(VECTOR_BYTES)));
+template <class T> struct VectorOf;
+template <> struct VectorOf<float> { typedef Floats type; };
+template <> struct VectorOf<double> { typedef Doubles type; };
+template <class T> using Vector = typename VectorOf<T>::type;
+template <class V> using Lane = std::decay_t<decltype(V{}[0])>;
+template <class V> using Mask = decltype(V{} < V{});
+template <class T> constexpr int LANES = VECTOR_BYTES / sizeof(T);
+
+template <class V> BF_INLINE V splat(Lane<V> x) { return x - V{}; }
+template <class V> BF_INLINE V from_mask(Mask<V> mask) { return mask ? splat<V>(1) : V{}; }
+
+template <class T> BF_INLINE Mask<Vector<T>> first_lanes(int n) {
+    Vector<T> lane;
+    BF_UNROLL for (int k = 0; k < LANES<T>; k++) lane[k] = k;
+    return lane < T(n);
+}
+
+// The first n elements at p; the other lanes are zero, and their memory is not touched.
+template <class T> BF_INLINE Vector<T> load(const T* p, int n = LANES<T>) {
+    typedef T Unaligned __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(T))));
+    if (__builtin_constant_p(n) && n == LANES<T>) return *(const Unaligned*)p;
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4) return _mm512_maskz_loadu_ps((1u << n) - 1, p);
+    else return _mm512_maskz_loadu_pd((1u << n) - 1, p);
+#elif defined(__AVX__)
+    if constexpr (sizeof(T) == 4) return _mm256_maskload_ps(p, (__m256i)first_lanes<T>(n));
+    else return _mm256_maskload_pd(p, (__m256i)first_lanes<T>(n));
+#else
+    Vector<T> x{};
+    BF_UNROLL for (int k = 0; k < LANES<T>; k++) if (k < n) x[k] = p[k];
+    return x;
+#endif
+}
+
+template <class T> BF_INLINE void store(T* p, Vector<T> x, int n = LANES<T>) {
+    typedef T Unaligned __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(T))));
+    if (__builtin_constant_p(n) && n == LANES<T>) { *(Unaligned*)p = x; return; }
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4) _mm512_mask_storeu_ps(p, (1u << n) - 1, x);
+    else _mm512_mask_storeu_pd(p, (1u << n) - 1, x);
+#elif defined(__AVX__)
+    if constexpr (sizeof(T) == 4) _mm256_maskstore_ps(p, (__m256i)first_lanes<T>(n), x);
+    else _mm256_maskstore_pd(p, (__m256i)first_lanes<T>(n), x);
+#else
+    BF_UNROLL for (int k = 0; k < LANES<T>; k++) if (k < n) p[k] = x[k];
+#endif
+}
+
+// Calls body(index, lanes in use) for each vector of a range.
+template <class T, class Body> BF_INLINE void sweep(int64_t begin, int64_t end, Body body) {
+    for (; begin + LANES<T> <= end; begin += LANES<T>) body(begin, LANES<T>);
+    if (begin < end) body(begin, int(end - begin));
+}
+
+template <class V> BF_INLINE bool any_above(V x, Lane<V> limit) {
+#if defined(__AVX512F__)
+    if constexpr (sizeof(limit) == 4) return _mm512_cmp_ps_mask(x, splat<V>(limit), _CMP_GT_OQ);
+    else return _mm512_cmp_pd_mask(x, splat<V>(limit), _CMP_GT_OQ);
+#elif defined(__AVX__)
+    return _mm256_movemask_ps((__m256)(x > limit));
+#else
+    bool any = false;
+    BF_UNROLL for (int k = 0; k < LANES<Lane<V>>; k++) any |= x[k] > limit;
+    return any;
+#endif
+}
+
+template <class V> BF_INLINE Lane<V> total(V x) {
+    Lane<V> sum = 0;
+    BF_UNROLL for (int k = 0; k < LANES<Lane<V>>; k++) sum += x[k];
+    return sum;
+}
+
+// Lane k of the result is lane Pick::at(k) of a and b laid end to end.
+template <class Pick, class V, int... K> BF_INLINE V shuffle(V a, V b, std::integer_sequence<int, K...>) {
+#if defined(__clang__)
+    return __builtin_shufflevector(a, b, Pick::at(K, sizeof...(K))...);
+#else
+    return __builtin_shuffle(a, b, Mask<V>{Pick::at(K, sizeof...(K))...});
+#endif
+}
+template <class Pick, class V> BF_INLINE V shuffle(V a, V b) {
+    return shuffle<Pick>(a, b, std::make_integer_sequence<int, LANES<Lane<V>>>{});
+}
+template <int HALF> struct Interleave { static constexpr int at(int k, int n) { return k / 2 + k % 2 * n + HALF * n / 2; } };
+template <int ODD> struct Alternate { static constexpr int at(int k, int) { return 2 * k + ODD; } };
+
+template <class V, int N> BF_INLINE void transpose(V (&rows)[N]) {
+    BF_UNROLL for (int stage = 1; stage < N; stage *= 2) {
+        V next[N];
+        BF_UNROLL for (int k = 0; k < N / 2; k++) {
+            next[2 * k] = shuffle<Interleave<0>>(rows[k], rows[k + N / 2]);
+            next[2 * k + 1] = shuffle<Interleave<1>>(rows[k], rows[k + N / 2]);
+        }
+        BF_UNROLL for (int k = 0; k < N; k++) rows[k] = next[k];
+    }
+}
+
+// Lane k of the result is the total of rows[k].
+template <int N, class V> BF_INLINE V totals(const V* rows) {
+    if constexpr (N == 1) return rows[0];
+    else {
+        const V a = totals<N / 2>(rows), b = totals<N / 2>(rows + N / 2);
+        return shuffle<Alternate<0>>(a, b) + shuffle<Alternate<1>>(a, b);
+    }
+}
+
+}  // namespace bf

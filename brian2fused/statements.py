@@ -1,0 +1,206 @@
+"""Brian's abstract statements as the C++ before a loop and inside it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from brian2.codegen.statements import Statement
+from brian2.core.functions import DEFAULT_CONSTANTS
+from brian2.core.variables import ArrayVariable, Constant
+from brian2.utils.stringtools import get_identifiers
+
+from .expressions import SCALAR_TYPES, NotVectorisable, Translator, Value, literal
+from .kernel import Kernel, NotFusable, aligned_zeros, c_type, nest
+
+
+@dataclass(frozen=True)
+class Code:
+    """Statements, with what their names mean.
+
+    `indices` gives each array's index as Brian does: ``_idx``, ``0`` or the name of an index array.
+    An index that starts with ``=`` is C++ and runs along a vector; with ``~``, it is the same for all its lanes.
+    """
+
+    statements: list[Statement]
+    variables: Mapping[str, Any]
+    indices: Mapping[str, str]
+    owner: Any
+    unconditional: frozenset[str] = frozenset()
+    pointers: Mapping[Any, str] = field(default_factory=dict)  # variables whose values are elsewhere
+
+
+def _kind(dtype: Any) -> str:
+    return {"b": "bool", "f": "float"}.get(np.dtype(dtype).kind, "int")
+
+
+class Body:
+    """Translated code. `before` runs once, and `inside` for the element ``_idx``, or the ``_n`` from there on.
+
+    With `size`, random numbers are drawn ahead of the loop, a call at a time: the order of Brian's NumPy target.
+    """
+
+    def __init__(self, kernel: Kernel, code: Code, lane: str | None = None, size: int | None = None) -> None:
+        self.kernel, self.code, self.lane, self.size = kernel, code, lane, size
+        self.independent = True  # whether threads may share out the elements
+        self._translator = Translator(kernel, code.variables, code.owner, lane, self.value, self._draw)
+        self._once = self._translator.hoisted
+        self._each: list[str] = []
+        self._values: dict[Any, Value] = {}
+        self._looping = False
+        self._written = {self._key(statement.var) for statement in code.statements if not statement.scalar}
+        self._translate([statement for statement in code.statements if statement.scalar])
+        self._looping, self._translator.element = True, "_idx"
+        self._translate([statement for statement in code.statements if not statement.scalar])
+        self.independent &= not kernel.has_user_code
+        if lane:
+            kernel.needs("vector_math.h")
+
+    @classmethod
+    def fastest(cls, kernel: Kernel, code: Code, size: int | None = None) -> Body:
+        """In vectors if the arrays are all of one floating-point type and lie in order."""
+        names = {name for line in code.statements for name in (line.var, *get_identifiers(line.expr))}
+        arrays = [name for name in names if isinstance(code.variables.get(name), ArrayVariable)]
+        types = {c_type(code.variables[name].dtype) for name in arrays if code.indices[name] != "0"}
+        if types in ({"float"}, {"double"}):
+            (lane,) = types
+            try:
+                cls(Kernel("trial", None), code, lane, size and 1)
+            except NotVectorisable:
+                pass
+            else:
+                return cls(kernel, code, lane, size)
+        return cls(kernel, code, None, size)
+
+    @property
+    def before(self) -> list[str]:
+        return [*self._translator.foreign.set_up, *self._once]
+
+    @property
+    def inside(self) -> list[str]:
+        return list(self._each)
+
+    def loop(self, begin: str, end: str, extra: Iterable[str] = ()) -> list[str]:
+        lines = [*self.inside, *extra]
+        if self.lane:
+            return nest(f"bf::sweep<{self.lane}>({begin}, {end}, [&](int64_t _idx, int _n) BF_LAMBDA {{", lines, "});")
+        return nest(f"for (int64_t _idx = {begin}, _end = {end}; _idx < _end; _idx++) {{", lines)
+
+    def shared_loop(self, count: str) -> list[str]:
+        return self.loop(f"bf::share({count}, part, parts)", f"bf::share({count}, part + 1, parts)")
+
+    def numbers(self, name: str) -> str:
+        """A name's value, as a vector if the loop takes vectors."""
+        value = self.value(name)
+        return self._translator.numbers(value) if self.lane else value.code
+
+    def _key(self, name: str) -> Any:
+        """Two names for one element (`v` and `v_post`) are one local variable."""
+        variable = self.code.variables.get(name)
+        return (variable, self.code.indices[name]) if isinstance(variable, ArrayVariable) else name
+
+    def value(self, name: str) -> Value:
+        key = self._key(name)
+        if key not in self._values:
+            variable = self.code.variables[name]
+            self._values[key] = self._read(name) if isinstance(variable, ArrayVariable) else self._constant(name)
+        return self._values[key]
+
+    def _constant(self, name: str) -> Value:
+        variable = self.code.variables[name]
+        if variable is DEFAULT_CONSTANTS.get(name):
+            return literal(float(variable.value))
+        if not isinstance(variable, Constant) or np.dtype(variable.dtype).kind not in "biuf":
+            raise NotFusable(f"'{name}' is neither an array nor a real number")
+        kind = _kind(variable.dtype)
+        argument = (self.kernel.real if kind == "float" else self.kernel.integer)(self._hint(name), variable.get_value)
+        return Value(f"bool({argument})" if kind == "bool" else argument, kind)
+
+    def _hint(self, name: str) -> str:
+        """Brian's generated names hold those of groups, which change when a notebook cell is rerun."""
+        if not name.startswith("_"):
+            return name
+        variable = self.code.variables.get(name)
+        return "temporary" if variable is None or variable.name.startswith("_") else str(variable.name)
+
+    def _address(self, name: str) -> tuple[str, str]:
+        variable, index = self.code.variables[name], self.code.indices[name]
+        pointer = self.code.pointers.get(variable) or self.kernel.array(variable)
+        if variable.scalar or index in ("0", "_idx") or index[0] in "=~":
+            return pointer, "0" if variable.scalar else index.lstrip("=~")
+        if self.lane:
+            raise NotVectorisable
+        self.independent = False
+        position = self.value(index).code
+        if not self.code.variables[index].read_only:
+            length = self.kernel.integer("length", variable.get_len)
+            self._each.append(f"if ({position} < 0 || {position} >= {length}) return bf::BAD_INDEX;")
+        return pointer, position
+
+    def _read(self, name: str) -> Value:
+        variable = self.code.variables[name]
+        pointer, index = self._address(name)
+        local, kind = self.kernel.fresh(self._hint(name)), _kind(variable.dtype)
+        uniform = index == "0" and (variable.scalar or self._key(name) not in self._written)
+        if uniform or not self.lane:
+            (self._once if uniform else self._each).append(f"{SCALAR_TYPES[kind]} {local} = {pointer}[{index}];")
+            self.independent &= not uniform or all(key[0] is not variable for key in self._written)
+            return Value(local, kind, grows_with_time=uniform and variable.name == "t")
+        if index == "0" or c_type(variable.dtype) != self.lane:
+            raise NotVectorisable
+        if self.code.indices[name][0] == "~":
+            self._each.append(f"auto {local} = bf::splat<{self._translator.vector_type}>({pointer}[{index}]);")
+        else:
+            self._each.append(f"auto {local} = bf::load({pointer} + {index}, _n);")
+        return Value(local, kind, vector=True)
+
+    def _draw(self, distribution: str) -> Value:
+        self.independent = False
+        call = f"bf::{distribution}(context)"
+        if not self._looping or self.size is None:
+            if self._looping and self.lane:
+                raise NotVectorisable
+            local = self.kernel.fresh("random")
+            (self._each if self._looping else self._once).append(f"const double {local} = {call};")
+            return Value(local, "float")
+        drawn = self.kernel.buffer("random", aligned_zeros(self.size, np.float32 if self.lane == "float" else float))
+        count = self.kernel.integer("draws", lambda: self.size)
+        self._once.append(f"for (int64_t k = 0; k < {count}; k++) {drawn}[k] = {call};")
+        return Value(f"bf::load({drawn} + _idx, _n)" if self.lane else f"{drawn}[_idx]", "float", bool(self.lane))
+
+    def _translate(self, statements: list[Statement]) -> None:
+        lines = self._each if self._looping else self._once
+        written: dict[Any, str] = {}
+        for statement in statements:
+            name = statement.var
+            if isinstance(self.code.variables.get(name), ArrayVariable):
+                written[self._key(name)] = name
+                self.value(name)
+            expression = f"{name} {statement.op[:-1]} ({statement.expr})" if statement.inplace else statement.expr
+            lines.append(self._assignment(name, self._translator.translate(expression), _kind(statement.dtype)))
+        for name in written.values():
+            pointer, index = self._address(name)
+            local = self.value(name)
+            self.independent &= index != "0"
+            if local.vector:
+                lines.append(f"bf::store({pointer} + {index}, {local.code}, _n);")
+            else:
+                lines.append(f"{pointer}[{index}] = {local.code};")
+
+    def _assignment(self, name: str, value: Value, kind: str) -> str:
+        vector, key = self._looping and bool(self.lane), self._key(name)
+        known = self._values.get(key)
+        kind, code = known.kind if known else kind, value.code
+        if vector:
+            code = self._translator.mask(value) if kind == "bool" else self._translator.numbers(value)
+            code = f"bf::trunc({code})" if kind == "int" and value.kind == "float" else code
+        if known is None:
+            local = self.kernel.fresh(self._hint(name))
+            self._values[key] = Value(local, kind, vector, value.grows_with_time)
+            return f"{'auto' if vector else SCALAR_TYPES[kind]} {local} = {code};"
+        guard = getattr(self.code.variables.get(name), "conditional_write", None)
+        if guard is None or guard.name in self.code.unconditional:
+            return f"{known.code} = {code};"
+        return f"if ({self.value(guard.name).code}) {known.code} = {code};"
