@@ -48,7 +48,10 @@ def threshold(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
         fire.append(f"{kernel.array(code.variables['not_refractory'])}[_idx] = false;")
         fire.append(f"{kernel.array(code.variables['lastspike'])}[_idx] = {body.value('t').code};")
     loop = body.loop("0", _length(kernel, code.variables["N"]), nest(f"if ({body.value('_cond').code}) {{", fire))
-    kernel.lines += [*body.before, "int32_t found = 0;", *loop, f"{count} = found;"]
+    kernel.lines += [*body.before, f"{count} = 0;"]
+    if not any("_idx" in line or "context" in line for line in body.inside):  # all fire, or none does
+        kernel.lines += nest("{", [*body.inside, f"if (!{body.value('_cond').code}) return bf::OK;"])
+    kernel.lines += ["int32_t found = 0;", *loop, f"{count} = found;"]
 
 
 def reset(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:

@@ -1,0 +1,10 @@
+"""Neuron models and rules, wired into Brian groups."""
+
+from .actor_critic import ActorCritic
+from .circuit import Circuit
+from .feedforward import FeedforwardNetwork
+from .memory import MemoryNetwork
+from .probes import LagMeter
+from .recurrent import RecurrentNetwork
+
+__all__ = ["ActorCritic", "Circuit", "FeedforwardNetwork", "LagMeter", "MemoryNetwork", "RecurrentNetwork"]

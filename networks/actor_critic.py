@@ -1,0 +1,102 @@
+"""An actor and a critic: two feedforward networks on the same observation, taught by one advantage."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from brian2 import Equations, linked_var
+
+from neuron_models import PROSPECTIVE, NeuronModel
+from plasticity import BP, SGD, Loss, Optimiser
+from plasticity import actor_critic as rules
+
+from .circuit import NEXT_UNIFORM, STREAM, Circuit, as_equations
+from .feedforward import FeedforwardNetwork
+
+
+def delayed(name: str, steps: int, unit: str = "1") -> Equations:
+    """Equations for ``<name>_late``, the value that `name` had `steps` steps ago."""
+    chain = [name, *(f"{name}_{k}" for k in range(1, steps + 1))]
+    lines = [f"d{later}/dt = ({earlier} - {later})/dt : {unit}" for earlier, later in zip(chain, chain[1:], strict=False)]
+    return as_equations(*lines, f"{name}_late = {chain[-1]} : {unit}")
+
+
+def steps_to_output(neuron: NeuronModel, hidden: Sequence[int]) -> int:
+    """How many steps an observation takes to reach the output."""
+    return 0 if neuron.is_instantaneous else len(hidden) + 1
+
+
+class ActorCritic:
+    """Adds `actor`, `critic` and the one-element group `agent`, which holds the `advantage` and the `action`.
+
+    The circuit must share `reward`, `failed` and `live` (1 if the last action belonged to an episode).
+
+    Parameters
+    ----------
+    observations, actions : int
+    held : bool
+        False: an action in every step, with `reward` a rate and the parameter `tau_v`. True: each observation is held
+        for several steps, with the signals `deciding`, `committing` and `going_on`, and the parameters `discount` and
+        `retention`.
+    gaussian : bool
+        Whether actions are real numbers (``actor.layers[-1].bid``) with the sd `exploration`, rather than a choice.
+    **options
+        For both networks, such as `input_equations` and `start`.
+    """
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        observations: int,
+        actions: int,
+        neuron: NeuronModel = PROSPECTIVE,
+        actor_optimiser: Optimiser = SGD,
+        critic_optimiser: Optimiser = SGD,
+        *,
+        hidden: Sequence[int] = (64,),
+        held: bool = False,
+        gaussian: bool = False,
+        parameters: Mapping[str, Any],
+        input_equations: str = "r : 1",
+        **options: Any,
+    ) -> None:
+        self.lag = lag = steps_to_output(neuron, hidden)
+
+        def network(name: str, outputs: int, optimiser: Optimiser, loss: Loss, **more: Any) -> FeedforwardNetwork:
+            sizes, rng = [observations, *hidden, outputs], circuit.rng(name)
+            sds = [0.5, *(size**-0.5 for size in hidden[:-1]), 0.0]
+            weights = [rng.normal(0, sd, shape) for sd, shape in zip(sds, zip(sizes, sizes[1:], strict=False), strict=True)]
+            rule = rules.ELIGIBILITY if held else BP
+            more |= {"loss": loss, "weights": weights, "bias": True, "parameters": parameters, "name": name}
+            return FeedforwardNetwork(circuit, sizes, neuron, rule, optimiser, **more, **options)
+
+        policy = as_equations(rules.GAUSSIAN_POLICY if gaussian else rules.SOFTMAX_POLICY + STREAM)
+        actor_loss = rules.HELD_ACTOR_LOSS if held else rules.ACTOR_LOSS
+        outputs = policy if held else policy + delayed("score", lag)
+        self.actor = network("actor", actions, actor_optimiser, actor_loss, input_equations=input_equations, output_equations=outputs)
+        critic_loss = rules.HELD_CRITIC_LOSS if held else rules.CRITIC_LOSS
+        self.critic = network("critic", 1, critic_optimiser, critic_loss, input_equations="r : 1 (linked)", output_equations="")
+        self.critic.layers[0].r = linked_var(self.actor.layers[0], "r")
+
+        late = [] if held else [delayed(name, lag) for name in ("live", "failed", "reward")]
+        equations = as_equations(rules.HELD_ADVANTAGE if held else rules.ADVANTAGE, *late, "value : 1", "action : 1")
+        advantage = equations["advantage"].expr.code
+        equations = Equations([line for line in equations.values() if line.varname != "advantage"]) + "advantage : 1"
+        self.agent = circuit.group("agent", 1, equations, parameters)
+        circuit.share(self.agent, ["advantage", "action"])
+        circuit.connect("report_value", self.critic.layers[-1], self.agent, "value_post = u_pre : 1 (summed)", phase="evaluate")
+        circuit.every_step(self.agent, "judge", f"advantage = {advantage}", "evaluate")
+        self._choose(circuit, held, gaussian)
+
+    def _choose(self, circuit: Circuit, held: bool, gaussian: bool) -> None:
+        output, phase = self.actor.layers[-1], "evaluate" if held else "sense"
+        choice = rules.GAUSSIAN_CHOICE if gaussian else rules.SOFTMAX_CHOICE
+        if held:  # the bid stands until the next decision
+            choice = f"{choice.replace('bid =', 'offer =')}\nbid += deciding*(offer - bid)"
+        circuit.every_step(output, "choose", choice if gaussian else f"{NEXT_UNIFORM}\n{choice}", phase)
+        if not gaussian:
+            output.partition = np.ones(len(output))
+            circuit.connect("competition", output, output, rules.SOFTMAX_COMPETITION, phase=phase)
+            circuit.connect("report_action", output, self.agent, "action_post = i_pre*chosen_pre : 1 (summed)", phase=phase)
