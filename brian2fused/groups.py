@@ -81,7 +81,7 @@ def spike_generator(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> N
     bins, neurons, period, cursor, step = (kernel.array(code.variables[name]) for name in names)
     total = kernel.integer("total", code.variables["_timebins"].get_len)
     space, count = events(kernel, code.variables["_spikespace"])
-    room = kernel.integer("room", code.variables["N"].get_value)
+    room = kernel.integer("room", lambda: code.variables["_spikespace"].size - 1)
     kernel.lines += [
         f"const int64_t bin = {period}[0] > 0 ? {step}[0] % {period}[0] : {step}[0];",
         f"int32_t next = {cursor}[0], found = 0;",

@@ -42,8 +42,10 @@ class ActorCritic:
         `retention`.
     gaussian : bool
         Whether actions are real numbers (``actor.layers[-1].bid``) with the sd `exploration`, rather than a choice.
+    input_equations, actor_equations : str
+        They define the observation `r`, and further variables of the actor's output.
     **options
-        For both networks, such as `input_equations` and `start`.
+        For both networks, such as `start`.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class ActorCritic:
         gaussian: bool = False,
         parameters: Mapping[str, Any],
         input_equations: str = "r : 1",
+        actor_equations: str = "",
         **options: Any,
     ) -> None:
         self.lag = lag = steps_to_output(neuron, hidden)
@@ -72,7 +75,7 @@ class ActorCritic:
             more |= {"loss": loss, "weights": weights, "bias": True, "parameters": parameters, "name": name}
             return FeedforwardNetwork(circuit, sizes, neuron, rule, optimiser, **more, **options)
 
-        policy = as_equations(rules.GAUSSIAN_POLICY if gaussian else rules.SOFTMAX_POLICY + STREAM)
+        policy = as_equations(rules.GAUSSIAN_POLICY if gaussian else rules.SOFTMAX_POLICY + STREAM, actor_equations)
         actor_loss = rules.HELD_ACTOR_LOSS if held else rules.ACTOR_LOSS
         outputs = policy if held else policy + delayed("score", lag)
         self.actor = network("actor", actions, actor_optimiser, actor_loss, input_equations=input_equations, output_equations=outputs)
@@ -80,7 +83,7 @@ class ActorCritic:
         self.critic = network("critic", 1, critic_optimiser, critic_loss, input_equations="r : 1 (linked)", output_equations="")
         self.critic.layers[0].r = linked_var(self.actor.layers[0], "r")
 
-        late = [] if held else [delayed(name, lag) for name in ("live", "failed", "reward")]
+        late = [] if held else [delayed("live", lag), delayed("failed", lag), delayed("reward", lag, "Hz")]
         equations = as_equations(rules.HELD_ADVANTAGE if held else rules.ADVANTAGE, *late, "value : 1", "action : 1")
         advantage = equations["advantage"].expr.code
         equations = Equations([line for line in equations.values() if line.varname != "advantage"]) + "advantage : 1"

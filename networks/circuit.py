@@ -56,6 +56,7 @@ class Circuit:
         self.clock = Clock(dt, name="circuit_clock")
         self.objects: dict[str, BrianObject] = {}
         self.equations: dict[str, str] = {}
+        self.batches: dict[str, int] = {}
         self.learned: list[tuple[NeuronGroup, str]] = []  # what makes up a trained network
         self._placed = 0
         self._shared: dict[str, NeuronGroup] = {}
@@ -72,6 +73,7 @@ class Circuit:
         if obj.name in self.objects:
             raise InputError(f"The circuit already has an object named '{obj.name}'. Give the new one another name.")
         self.objects[obj.name] = obj
+        self.batches.setdefault(obj.name, 1)
         if isinstance(obj, NeuronGroup):
             self.equations[obj.name] = str(getattr(obj, "model", obj.user_equations))
             for name, source in self._shared.items():
@@ -105,6 +107,7 @@ class Circuit:
                 ) from None
         if "stream" in equations.names:
             group.stream = self.rng(f"{name} stream").integers(1, 2147483647, size * batch)
+        self.batches[name] = batch
         return self.add(group)
 
     def scalars(self, name: str, equations: Equations, parameters: Mapping[str, Any] | None = None) -> NeuronGroup:

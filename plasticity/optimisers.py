@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from brian2 import Equations
 
 from neuron_models.errors import InputError
-from neuron_models.model import Printable, rename
+from neuron_models.model import Printable, edit, rename
 from neuron_models.parsing import parse
 
 
@@ -67,5 +67,12 @@ ADAM = Optimiser(
     """,
     parameters={"learning_rate": 3e-4, "beta_1": 0.9, "beta_2": 0.999, "epsilon": 1e-8},
 )
+
+
+def at_constant_rate(optimiser: Optimiser, rate: float) -> Optimiser:
+    """A copy without the cosine schedule, for training that stops when it has succeeded."""
+    schedule = edit(optimiser.schedule, "eta = plastic*learning_rate : 1")
+    return replace(optimiser, schedule=schedule).with_parameters(learning_rate=rate)
+
 
 OPTIMISERS = {optimiser.name: optimiser for optimiser in (ADAM, SGD)}

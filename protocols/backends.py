@@ -1,0 +1,90 @@
+"""Selects a back end for one run, and leaves Brian as it was afterwards."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from brian2 import Function, Network, get_device, prefs, set_device
+from brian2.devices.device import all_devices, reset_device
+
+import brian2fused
+from neuron_models import InputError
+
+from . import cuda
+from .experiment import Experiment
+from .settings import Settings
+
+_ONE_AT_A_TIME = threading.RLock()  # Brian's device and preferences belong to the process
+
+
+def is_standalone(settings: Settings) -> bool:
+    return settings.backend.endswith("standalone")
+
+
+def check(settings: Settings) -> None:
+    """Name whatever the back end lacks on this machine."""
+    if settings.backend != "numpy":
+        try:
+            brian2fused.find_compiler()
+        except brian2fused.CompilerError as error:
+            raise InputError(f"{error} Or run without a compiler, slowly: --backend numpy.") from None
+    if is_standalone(settings) and shutil.which("make") is None:
+        raise InputError(f"'{settings.backend}' needs make. Install it ('apt install make'), or use --backend fused.")
+
+
+@contextlib.contextmanager
+def activated(settings: Settings, compile_only: bool = False) -> Iterator[None]:
+    wanted: dict[str, Any] = {"core.default_float_dtype": getattr(np, settings.precision), "codegen.target": "numpy"}
+    with _ONE_AT_A_TIME, contextlib.ExitStack() as undo:
+        options: dict[str, Any] = {"threads": settings.threads} if settings.backend == "fused" else {}
+        if settings.backend == "cuda_standalone":
+            wanted |= undo.enter_context(cuda.toolchain(compile_only))
+        elif settings.backend == "cpp_standalone":
+            wanted["devices.cpp_standalone.openmp_threads"] = settings.threads if settings.threads > 1 else 0
+        name = "runtime" if settings.backend == "numpy" else settings.backend
+        if is_standalone(settings):
+            wanted["devices.cpp_standalone.extra_make_args_unix"] = [f"-j{os.cpu_count() or 1}"]
+            folder = undo.enter_context(tempfile.TemporaryDirectory(prefix="prospective-"))
+            options = {"build_on_run": False, "directory": folder}
+            all_devices[name].reinit()
+            undo.callback(all_devices[name].reinit)
+        for key, value in wanted.items():
+            undo.callback(prefs.__setitem__, key, prefs[key])
+            prefs[key] = value
+        set_device(name, **options)
+        undo.callback(reset_device)
+        undo.callback(np.random.set_state, np.random.get_state())
+        get_device().seed(settings.seed)
+        yield
+
+
+def _halt_when_finished(experiment: Experiment) -> None:
+    """No Python watches a standalone run, so a function in its own code ends it."""
+    halt = Function(None, arg_units=[1], return_unit=1, stateless=False)
+    code = "inline double halt(double finished) { if (finished > 0) Network::_globally_stopped = true; return 0; }"
+    halt.implementations.add_implementation("cpp", code, compiler_kwds={"headers": ['"network.h"']})
+    group = experiment.circuit.group("halting", 1, "steps_done : 1", {"halt": halt}, dtype=np.float64)
+    experiment.circuit.every_step(group, "halt", "steps_done += 1 + halt(finished)", "observe")
+
+
+def prepare(settings: Settings, experiment: Experiment) -> None:
+    if settings.backend == "cpp_standalone" and "finished" in experiment.circuit.signals.variables:
+        _halt_when_finished(experiment)
+
+
+def run_standalone(experiment: Experiment, network: Network, compile_only: bool = False) -> int:
+    """Generate, compile and run the project. Returns the number of steps taken."""
+    device = get_device()
+    network.run(experiment.steps * experiment.circuit.dt, namespace={})
+    with contextlib.redirect_stdout(sys.stderr):
+        device.build(directory=device.build_options["directory"], run=not compile_only, with_output=False)
+    halting = experiment.circuit.objects.get("halting")
+    return experiment.steps if halting is None else int(halting.steps_done[0])

@@ -1,0 +1,115 @@
+"""What the figures share. They are drawn without pyplot's global state, and show themselves in a notebook."""
+
+from __future__ import annotations
+
+import io
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .files import write_atomically
+from .result import Result
+
+# Okabe and Ito's colour-blind safe palette, one colour for each neuron model.
+COLOURS = {
+    "prospective": "#D55E00",
+    "leaky": "#0072B2",
+    "instantaneous": "#777777",
+    "adaptive": "#009E73",
+    "sodium": "#CC79A7",
+    "presynaptic": "#E69F00",
+}
+OTHER_COLOURS = ("#000000", "#56B4E9", "#882255", "#999933")
+LINE_STYLES = ("-", "--", ":", "-.")
+
+
+class NotebookFigure(Figure):
+    def png(self, dpi: int = 110) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=dpi)
+        return buffer.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.png()
+
+
+def panels(columns: int, rows: int = 1, ax: Any = None, size: tuple[float, float] = (4.4, 3.3)) -> tuple[Any, list[Any]]:
+    """What to return, and the axes to draw on: a new figure's, or the one that was given."""
+    if ax is not None:
+        return ax, [ax]
+    figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def shades(count: int) -> list[Any]:
+    """Colours for an ordered parameter."""
+    from matplotlib import colormaps
+
+    return list(colormaps["viridis"](np.linspace(0.05, 0.85, count)))
+
+
+def styled(results: Sequence[Result]) -> Iterator[tuple[Result, dict[str, Any]]]:
+    """Each result with its line's colour, style and label. Labels name the settings that differ."""
+    settings = [result.settings for result in results]
+    shown = [{k: str(getattr(v, "name", v)) for k, v in each.items() if k not in ("neuron", "equations", "weights", "data")} for each in settings]
+    differing = [key for key in shown[0] if len({each.get(key) for each in shown}) > 1]
+    spare, colours, seen = itertools.cycle(OTHER_COLOURS), dict(COLOURS), []
+    for result, values in zip(results, shown, strict=True):
+        name = result.label
+        if name not in colours:
+            colours[name] = next(spare)
+        label = ", ".join([name, *(f"{key} = {values[key]}" for key in differing if values.get(key, "None") != "None")])
+        yield result, {"color": colours[name], "linestyle": LINE_STYLES[seen.count(name) % len(LINE_STYLES)], "label": label}
+        seen.append(name)
+
+
+def legend(ax: Any, **options: Any) -> None:
+    ax.legend(**{"frameon": False, "fontsize": "small", **options})
+
+
+def rolling_mean(values: Any, window: int) -> np.ndarray:
+    """Over the last `window` values, or as many as there are."""
+    sums, index = np.concatenate([[0], np.cumsum(values)]), np.arange(1, len(values) + 1)
+    return np.asarray((sums[index] - sums[np.maximum(index - window, 0)]) / np.minimum(index, window))
+
+
+def learning_curves(results: Sequence[Result], ax: Any, along: str, ylabel: str, window: int = 1) -> None:
+    for result, style in styled(results):
+        ax.plot(result[along], rolling_mean(result["train_loss"].values, window), marker="." if result[along].size < 3 else None, **style)
+    ax.set(xlabel=along, ylabel=ylabel, yscale="log" if any(result[along].size for result in results) else "linear")
+    legend(ax)
+
+
+def plot_lag(results: Result | Sequence[Result], ax: Any = None) -> Any:
+    """The lag of each layer's error behind the instantaneous one, for runs with ``lag=True``."""
+    results = [results] if isinstance(results, Result) else results
+    drawn, (axis,) = panels(1, ax=ax)
+    width = 0.8 / len(results)
+    for position, (result, style) in enumerate(styled(results)):
+        lag = result["error_lag"]
+        bars = axis.bar(np.arange(lag.size) + (position + 0.5) * width - 0.4, lag, width, color=style["color"], label=style["label"])
+        axis.bar_label(bars, fmt="%g", fontsize="small")
+        axis.set_xticks(range(lag.size), lag["layer"].values)
+    axis.set(ylabel="lag of the error (ms)", yscale="symlog")
+    axis.margins(y=0.3)
+    legend(axis, ncols=2, loc="upper center")
+    return drawn
+
+
+def plot(*results: Result, ax: Any = None) -> Any:
+    """One task's figure for several results, side by side; or, given `ax`, its main panel."""
+    if len({result.task for result in results}) != 1:
+        raise ValueError(f"plot needs results of one task, but got {[result.task for result in results]}.")
+    return Result.tasks[results[0].task].plot(results, ax)
+
+
+def save_figure(figure: NotebookFigure, path: str | os.PathLike[str]) -> None:
+    write_atomically(Path(path), figure.png())

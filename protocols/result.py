@@ -1,0 +1,166 @@
+"""What a run gives: labelled arrays that carry their own settings, equations and versions."""
+
+from __future__ import annotations
+
+import html
+import io
+import json
+import os
+import platform
+from collections.abc import Callable, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+from neuron_models import InputError
+
+from .files import check_version, read_bytes, write_atomically
+from .plain import flatten, inflate
+
+FORMAT_VERSION = 1
+RESULT_FILE = "result.nc"
+TRAINED, SETTING = "trained.", "setting."
+
+
+def labelled(dimensions: str | tuple[str, ...], array: Any, units: str = "1") -> xr.Variable:
+    """A copy of `array`: Brian's own memory goes with its objects."""
+    return xr.Variable(dimensions, np.array(array), {"units": units})
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in ("prospective-neurons", "brian2", "brian2cuda", "numpy", "sympy", "xarray", "gymnasium"):
+        for distribution in metadata.distributions(name=package):
+            versions[package] = distribution.version
+    return versions
+
+
+def save_dataset(data: xr.Dataset, path: Path) -> None:
+    encoding = {name: {"zlib": True, "complevel": 1} for name, v in data.data_vars.items() if v.size > 1000 and v.dtype.kind in "iuf"}
+    buffer = io.BytesIO()
+    data.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+    write_atomically(path, buffer.getvalue())
+
+
+def load_dataset(path: Path, what: str) -> xr.Dataset:
+    content = read_bytes(path, what)
+    try:
+        data = xr.load_dataset(io.BytesIO(content), engine="h5netcdf", decode_times=False, decode_timedelta=False)
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise InputError(f"'{path}' is not a whole {what}: it is cut short, damaged or of another kind. Copy or run it again.") from None
+    check_version(data.attrs.get("format_version"), FORMAT_VERSION, what, path)
+    return data
+
+
+class Result:
+    """The outcome of one run. ``result["name"]`` is a variable of `data`, an `xarray.Dataset`."""
+
+    tasks: ClassVar[dict[str, Any]] = {}  # filled as the tasks are defined
+
+    def __init__(self, data: xr.Dataset) -> None:
+        self.data = data
+
+    @classmethod
+    def assemble(
+        cls,
+        task: str,
+        settings: Mapping[str, Any],
+        equations: Mapping[str, str],
+        metrics: Mapping[str, xr.Variable],
+        variables: Mapping[str, xr.Variable],
+    ) -> Result:
+        arrays: dict[str, np.ndarray] = {}
+        attributes = {
+            "format_version": FORMAT_VERSION,
+            "task": task,
+            "seed": settings["seed"],
+            "metrics": " ".join(metrics),
+            "settings": json.dumps(flatten(settings, arrays)),
+            "equations": json.dumps(equations),
+            "versions": json.dumps(_versions()),
+        }
+        inputs = {SETTING + key: ([f"{SETTING}{key}_{k}" for k in range(a.ndim)], a) for key, a in arrays.items()}
+        return cls(xr.Dataset({**metrics, **variables, **inputs}, attrs=attributes))
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        return self.data[name]
+
+    def _prefixed(self, prefix: str) -> dict[str, np.ndarray]:
+        arrays = {str(name).removeprefix(prefix): v.values for name, v in self.data.items() if str(name).startswith(prefix)}
+        return {name: array.astype(str) if array.dtype == object else array for name, array in arrays.items()}
+
+    @property
+    def task(self) -> str:
+        return str(self.data.attrs["task"])
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The single figures, as ``--json`` prints them."""
+        figures = {name: self.data[name].item() for name in self.data.attrs["metrics"].split()}
+        return {"task": self.task, "backend": json.loads(self.data.attrs["settings"])["backend"], **figures}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(inflate(json.loads(self.data.attrs["settings"]), self._prefixed(SETTING)))
+
+    @property
+    def equations(self) -> dict[str, str]:
+        """The strings that ran, by the name of their Brian object."""
+        return dict(json.loads(self.data.attrs["equations"]))
+
+    @property
+    def weights(self) -> dict[str, np.ndarray]:
+        """What was learned. A matrix has the shape (pre, post)."""
+        return self._prefixed(TRAINED)
+
+    @property
+    def label(self) -> str:
+        """The name of the neuron model."""
+        settings = json.loads(self.data.attrs["settings"])
+        model = settings["equations"] or settings["neuron"]
+        return str(model if isinstance(model, str) else model["name"])
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write a NetCDF file."""
+        if Path(path).exists() and not overwrite:
+            raise InputError(f"'{path}' exists already. Choose another name, or pass overwrite=True.")
+        save_dataset(self.data, Path(path))
+
+    def rerun(self, **changes: Any) -> Result:
+        """Run again with the same settings, except for `changes`."""
+        run: Callable[..., Result] = self.tasks[self.task]
+        return run(**{**self.settings, **changes})
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the task's figure and return it; or, given `ax`, draw its main panel there and return that."""
+        return self.tasks[self.task].plot([self], ax)
+
+    def __repr__(self) -> str:
+        figures = ", ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in self.metrics.items())
+        return f"<Result for {self.label} neurons: {figures}>"
+
+    def _repr_html_(self) -> str:
+        def table(rows: Mapping[str, Any]) -> str:
+            cells = {key: f"{value:.4g}" if isinstance(value, float) else getattr(value, "name", value) for key, value in rows.items()}
+            return "<table>" + "".join(f"<tr><th>{k}</th><td>{html.escape(str(v)[:200])}</td></tr>" for k, v in cells.items()) + "</table>"
+
+        equations = html.escape("\n\n".join(f"# {name}\n{text}" for name, text in self.equations.items()))
+        details = {
+            "settings": table({key: value for key, value in self.settings.items() if value is not None}),
+            "equations": f"<pre>{equations}</pre>",
+            "data": self.data.drop_attrs(deep=False)._repr_html_(),
+        }
+        folded = "".join(f"<details><summary>{title}</summary>{body}</details>" for title, body in details.items())
+        return f"<b>{html.escape(self.label)} neurons</b>{table(self.metrics)}{folded}"
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a saved result: its file, or the folder that was given as `out`."""
+    file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
+    data = load_dataset(file, "result")
+    if "settings" not in data.attrs:
+        raise InputError(f"'{file}' holds a sweep, not one result. Open it with xarray.load_dataset.")
+    return Result(data)

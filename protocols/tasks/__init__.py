@@ -1,0 +1,1 @@
+"""One file for each protocol, and the parts that several use."""

@@ -1,0 +1,239 @@
+"""The bridge to Gymnasium: the agent is Brian objects, and Python steps the environment between its decisions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+import gymnasium
+import numpy as np
+from brian2 import ms
+
+from brian2fused import Stepper
+from networks import ActorCritic, Circuit, FeedforwardNetwork
+from networks.actor_critic import steps_to_output
+from neuron_models import InputError
+from plasticity import ADAM
+from plasticity.optimisers import at_constant_rate
+
+from .. import backends, figures, values
+from ..experiment import Experiment, Variables, check_size
+from ..result import Result, labelled
+from ..settings import MOST_STEPS, LearningSettings, changed, setting, sizes
+from ..task import Task
+from ..watch import DivergedError
+from .gym_spaces import Translation, open_environment, survey
+
+WINDOW = 30
+# Each observation is held: it reaches the outputs, the agent decides, the errors reach the synapses, traces commit.
+SIGNALS = """
+    held_step = t_in_timesteps % hold_steps           : integer
+    starting = int(held_step == 0 and live == 0)      : 1
+    deciding = int(held_step == decision_step)        : 1
+    committing = int(held_step == hold_steps - 1)     : 1
+    plastic = training*deciding*live                  : 1
+    # Set by the bridge:
+    training : 1
+    progress : 1
+    reward : 1
+    failed : 1      # terminated; a truncated episode still counts on its last state's value
+    live : 1        # 0 for an episode's first observation
+    going_on : 1    # 0 for its last
+    episode : 1     # episodes completed
+    trained : 1     # those of them that were training
+    solved : 1
+    tracing : 1
+    finished : 1
+"""
+
+
+def _read_environment(name: str, value: Any) -> Any:
+    if not isinstance(value, str | gymnasium.Env):
+        raise InputError(f"{name} = {value!r} is neither a Gymnasium id nor an Env. Give one, such as 'CartPole-v1'.")
+    return value
+
+
+@dataclass(frozen=True, kw_only=True)
+class GymSettings(LearningSettings):
+    """An actor-critic learns a Gymnasium environment, online."""
+
+    default_tau: ClassVar[Any] = 100 * ms
+
+    env: Any = setting("CartPole-v1", _read_environment, "a Gymnasium id, or in Python an Env")
+    learning_rate: float = changed(LearningSettings, "learning_rate", 3e-4, "the actor's")
+    critic_learning_rate: float = setting(1e-3, values.number(), "the critic's")
+    hidden: tuple[int, ...] = setting((64,), sizes(1), "hidden layers of the actor, and of the critic", many=True)
+    episodes: int = setting(1000, values.whole(0, 10**7), "most episodes to train for; training stops once solved")
+    test_episodes: int = setting(100, values.whole(1, 10**6), "episodes with frozen weights and the likeliest actions")
+    neuron_steps: int = setting(10, values.whole(1, 10_000), "neuron steps for each environment step")
+    episode_steps: Any = setting(None, values.whole(), "environment steps after which to truncate (its own limit, or 1000)")
+    discount: float = setting(0.99, values.number(0, 1, inclusive=False), "for each environment step")
+    trace_decay: float = setting(0.8, values.number(0, 1), "lambda of the eligibility traces")
+    exploration: float = setting(0.5, values.number(inclusive=False), "sd of Box actions, in half-widths of their range")
+    observation_scale: Any = setting(
+        None, values.several(values.number(inclusive=False), 1, 10**6), "divisors of the observation (found by random actions)", many=True
+    )
+
+    def complete(self) -> None:
+        if backends.is_standalone(self):
+            raise InputError(f"A Gymnasium environment runs in Python, which '{self.backend}' cannot call. Use fused or numpy.")
+        needed = 2 * steps_to_output(self.neuron_model(), self.hidden) + 1
+        if self.neuron_steps < needed:
+            raise InputError(
+                f"neuron_steps = {self.neuron_steps} is too few for an observation to reach the output and its error "
+                f"to return. Use at least {needed}."
+            )
+
+
+class _Bridge:
+    """Steps the environment. Between episodes, all that it knows is in Brian variables, and so in checkpoints."""
+
+    def __init__(self, settings: GymSettings, env: Any, circuit: Circuit, agent: ActorCritic, translation: Translation, reward_size: float) -> None:
+        self.settings, self.env, self.translation = settings, env, translation
+        self.reward_scale = (1 - settings.discount) / reward_size  # which keeps values near 1
+        self.limit = settings.episode_steps or (env.spec and env.spec.max_episode_steps) or 1000
+        self.goal = env.spec.reward_threshold if env.spec and env.spec.reward_threshold is not None else np.inf
+        self.log = circuit.group("episode_log", settings.episodes + settings.test_episodes, "earned : 1", dtype=np.float64)
+        self.returns = self.log.variables["earned"].get_value()
+        self.signals = {name: circuit.signals.variables[name].get_value() for name in circuit.signals.equations.names}
+        output = agent.actor.layers[-1]
+        circuit.every_step(output, "note", "likeliest += deciding*(u - likeliest)", "evaluate")
+        self.inputs, self.bid, self.likeliest = (
+            group.variables[name].get_value() for group, name in [(agent.actor.layers[0], "r"), (output, "bid"), (output, "likeliest")]
+        )
+        self.steps = 0
+
+    def __getitem__(self, name: str) -> int:
+        return int(self.signals[name][0])
+
+    def _set(self, **signals: float) -> None:
+        for name, value in signals.items():
+            self.signals[name][0] = value
+
+    def at_rest(self) -> bool:
+        return not self["going_on"]
+
+    def serve(self) -> None:
+        if self.at_rest():
+            return self._begin()
+        outputs = self.bid if self["training"] else self.likeliest
+        if not np.isfinite(outputs).all():
+            raise DivergedError(f"The run diverged: the actor's output became {outputs} in episode {self['episode'] + 1}. Try lower learning rates.")
+        observation, reward, terminated, truncated, _ = self.env.step(self.translation.action(outputs))
+        self.steps += 1
+        self.inputs[:] = self.translation.inputs(observation)
+        self.returns[self["episode"]] += float(reward)
+        over = terminated or truncated or self.steps >= self.limit
+        self._set(reward=float(reward) * self.reward_scale, failed=bool(terminated), live=1, going_on=not over)
+        if over:
+            self._set(episode=self["episode"] + 1, trained=self["trained"] + self["training"])
+        return None
+
+    def _begin(self) -> None:
+        settings, episode, trained = self.settings, self["episode"], self["trained"]
+        solved = trained >= WINDOW and self.returns[trained - WINDOW : trained].mean() >= self.goal
+        training, left = not solved and trained < settings.episodes, settings.test_episodes - (episode - trained)
+        self._set(solved=solved, training=training, finished=left == 0, tracing=not training and left == 1, live=0, failed=0, reward=0)
+        if left:
+            seed = int(np.random.SeedSequence([settings.seed, episode]).generate_state(1)[0])
+            self.inputs[:], self.steps = self.translation.inputs(self.env.reset(seed=seed)[0]), 0
+            self._set(going_on=1, progress=trained / max(settings.episodes, 1))
+
+
+def build(settings: GymSettings) -> Experiment:
+    env, neuron, hold = open_environment(settings.env), settings.neuron_model(), settings.neuron_steps
+    check_size(settings, [2 * int(np.prod(env.observation_space.shape or 1)), *settings.hidden], 1, 0, 0)
+    translation, reward_size = survey(env, settings.seed, settings.observation_scale)
+    timing = {"hold_steps": hold, "decision_step": hold - 1 - steps_to_output(neuron, settings.hidden)}
+    circuit = Circuit(settings.dt, SIGNALS, timing, settings.seed)
+    parameters = {"discount": settings.discount, "retention": settings.discount * settings.trace_decay, "exploration": settings.exploration}
+    actor, critic = (at_constant_rate(ADAM, rate) for rate in (settings.learning_rate, settings.critic_learning_rate))
+    options: dict[str, Any] = {"hidden": settings.hidden, "held": True, "gaussian": not translation.discrete, "start": "settled"}
+    shape = translation.observation_scale.size, translation.outputs
+    agent = ActorCritic(circuit, *shape, neuron, actor, critic, parameters=parameters, actor_equations="likeliest : 1", **options)
+    bridge = _Bridge(settings, env, circuit, agent, translation, reward_size)
+
+    def status() -> tuple[float, str]:
+        done = bridge["episode"]
+        share = 1.0 if bridge["finished"] else done / len(bridge.returns)
+        return share, f"return {bridge.returns[max(done - WINDOW, 0) : done].mean():.4g}" if done else ""
+
+    def collect() -> tuple[Variables, Variables]:
+        if isinstance(settings.env, str):
+            env.close()
+        if not bridge["finished"]:
+            raise InputError(f"The episodes took over {MOST_STEPS:,} neuron steps, which is the limit. Use fewer.")
+        trained, tests = np.split(bridge.returns[: bridge["episode"]], [bridge["trained"]])
+        metrics = {
+            "solved": labelled((), bool(tests.mean() >= bridge.goal)),
+            "episodes": labelled((), len(trained)),
+            "test_return": labelled((), tests.mean()),
+        }
+        arrays = {field.name: np.asarray(getattr(translation, field.name)) for field in fields(translation)}
+        return metrics, {
+            "episode": labelled("episode", np.arange(1, len(trained) + 1)),
+            "episode_return": labelled("episode", trained),
+            "test_returns": labelled("test_episode", tests),
+            **{name: labelled(tuple(f"{name.split('_')[0]}_axis{k}" for k in range(a.ndim)), a) for name, a in arrays.items()},
+        }
+
+    steps = min((len(bridge.returns) * (bridge.limit + 1) + 2) * hold, MOST_STEPS)
+    remedy = "Try lower learning rates."
+    return Experiment(circuit, [agent.actor, agent.critic], steps, hold, status, collect, remedy, bridge.serve, bridge.at_rest)
+
+
+class Policy:
+    """The trained actor of a `gym` result, for your own loop: ``action = policy(observation)``.
+
+    It takes the likeliest action. Call `reset` at the start of each episode, so that the neurons forget the last.
+    """
+
+    def __init__(self, result: Result) -> None:
+        if result.task != "gym":
+            raise InputError(f"A policy needs a result of 'gym', not of '{result.task}'.")
+        settings = GymSettings.read({**result.settings, "env": "unused"})
+        arrays: dict[str, Any] = {field.name: result[field.name].values for field in fields(Translation)}
+        self._translation = Translation(**{**arrays, "discrete": bool(arrays["discrete"])})
+        layers = [self._translation.observation_scale.size, *settings.hidden, self._translation.outputs]
+        neuron, weights = settings.neuron_model(), result.weights
+        backends.check(settings)
+        with backends.activated(settings):
+            circuit = Circuit(settings.dt, "starting : 1", seed=settings.seed)
+            actor = FeedforwardNetwork(circuit, layers, neuron, None, bias=True, start="settled", name="actor")
+            for synapses in (*actor.synapses, *actor.biases):
+                synapses.w = weights[f"{synapses.name}.w"].ravel()
+            output = circuit.group("output", layers[-1], "likeliest : 1", actor.layers[-1].namespace)
+            output.variables.add_reference("u", actor.layers[-1])
+            circuit.every_step(output, "note", "likeliest = u", "evaluate")
+            self._stepper = Stepper(circuit.network())
+        arrays = {"r": actor.layers[0], "likeliest": output, "starting": circuit.signals}
+        self._inputs, self._outputs, self._starting = (group.variables[name].get_value() for name, group in arrays.items())
+        self._lag, self._hold = steps_to_output(neuron, settings.hidden), settings.neuron_steps
+        self.reset()
+
+    def reset(self) -> None:
+        self._starting[0] = 1
+
+    def __call__(self, observation: Any) -> Any:
+        self._inputs[:] = self._translation.inputs(observation)
+        self._stepper.advance(1)
+        self._starting[0] = 0
+        self._stepper.advance(self._hold - self._lag - 1)
+        action = self._translation.action(self._outputs)
+        self._stepper.advance(self._lag)
+        return action
+
+
+def plot(results: Sequence[Result], ax: Any = None) -> Any:
+    drawn, (axis,) = figures.panels(1, ax=ax, size=(5.5, 3.4))
+    for result, style in figures.styled(results):
+        axis.plot(result["episode"], figures.rolling_mean(result["episode_return"].values, WINDOW), **style)
+        axis.plot(result["episode"].size, result["test_return"], "*", color=style["color"], markersize=10)
+    axis.plot([], [], "*", color="black", label="test")
+    axis.set(xlabel="episode", ylabel=f"return, mean of {WINDOW}")
+    figures.legend(axis)
+    return drawn
+
+
+gym = Task("gym", GymSettings, build, plot, positional=["env"])

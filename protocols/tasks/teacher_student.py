@@ -1,0 +1,107 @@
+"""A student network learns, online, to imitate a teacher on ever new mixtures of sines."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from brian2 import ms, second
+
+from networks.probes import Probe
+from networks.recurrent import layered_network
+from neuron_models import InputError
+
+from .. import figures, values
+from ..experiment import Experiment, Variables, check_size
+from ..result import Result, labelled
+from ..settings import SupervisedSettings, setting, sizes
+from ..task import Task
+from .learning_rates import tuned_rate
+from .sequences import Score, sequence_circuit
+from .teacher import PUPIL, add_teacher, teach
+
+SINES = 100
+TRACE_SAMPLES = 500
+_sizes, _hidden = sizes(2), sizes(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TeacherStudentSettings(SupervisedSettings):
+    """A deep student learns to imitate a teacher network, online."""
+
+    sizes: tuple[int, ...] = setting((10, 100, 100, 5), _sizes, "the student's layers, from input to output", many=True)
+    teacher_hidden: tuple[int, ...] = setting((20, 20), _hidden, "the teacher's hidden layers", many=True)
+    weight_scale: float = setting(1.0, values.number(inclusive=False), "factor on the student's initial weights")
+    batch: int = setting(50, values.whole(1, 100_000), "sequences that are shown side by side")
+    epochs: int = setting(100, values.whole(0), "batches of new sequences to train on")
+    test_sequences: int = setting(250, values.whole(), "sequences to test on, rounded up to whole batches")
+    duration: Any = setting(5 * second, values.time(), "length of a sequence")
+    settle: Any = setting(200 * ms, values.time(zero=True), "start of each sequence that no loss counts")
+    omega_0: float = setting(2 * math.pi / 10, values.number(inclusive=False), "slowest input sine, in rad/s")
+
+    def complete(self) -> None:
+        if self.settle >= self.duration:
+            raise InputError(f"settle = {self.settle} leaves nothing of duration = {self.duration}. Make settle shorter.")
+
+
+def build(settings: TeacherStudentSettings) -> Experiment:
+    neuron, rule, batch, outputs = settings.neuron_model(), settings.rule_model(), settings.batch, settings.sizes[-1]
+    steps, settle = settings.steps("duration"), math.ceil(float(settings.settle / settings.dt) - 1e-6)
+    epochs, sequences = settings.epochs, settings.epochs + math.ceil(settings.test_sequences / batch)
+    teacher_sizes = [settings.sizes[0], *settings.teacher_hidden, outputs]
+    for layers in (settings.sizes, teacher_sizes):
+        check_size(settings, layers, batch, steps * sequences, batch * SINES)
+    warm_up = 0 if rule.warm_up is None else round(float(rule.warm_up / settings.dt))
+    circuit = sequence_circuit(settings, steps, epochs, sequences - 1, warm_up, settle)
+    teacher = add_teacher(circuit, teacher_sizes, "sigmoid" if rule.recurrent else "relu", batch, SINES, settings.omega_0)
+    optimiser = settings.optimiser_model(tuned_rate(neuron, rule))
+    options = {"batch": batch, "weight_scale": settings.weight_scale, **PUPIL, **settings.network_options()}
+    student = layered_network(circuit, settings.sizes, neuron, rule, optimiser, **options)
+    teach(teacher, student)
+    score = Score(circuit, student.layers[-1], {"cost": "cost_pre", "power": "y_pre**2"})
+    stride = max(steps // TRACE_SAMPLES, 1)
+    trace = Probe(circuit, "example", student.layers[-1], ["u", "y"], outputs, f"tracing > 0 and sequence_step % {stride} == 0")
+    samples, rate = batch * (steps - settle), optimiser.parameters["learning_rate"]
+
+    def collect() -> tuple[Variables, Variables]:
+        cost, power = score["cost"] / samples, score["power"] / samples
+        if not power[epochs:].any():
+            raise InputError(f"The teacher of seed = {settings.seed} is silent, so there is nothing to learn. Use wider layers.")
+        metrics = {
+            "test_loss": labelled((), cost[epochs:].mean()),
+            "test_nmse": labelled((), 2 * cost[epochs:].mean() / power[epochs:].mean()),
+            "test_mse": labelled((), 2 * cost[epochs:].mean() / outputs),
+            "learning_rate": labelled((), rate),
+        }
+        return metrics, {
+            "epoch": labelled("epoch", np.arange(1, epochs + 1)),
+            "train_loss": labelled("epoch", cost[:epochs]),
+            "time": labelled("time", np.arange(0, steps, stride) * float(settings.dt), "s"),
+            "student": labelled(("time", "output"), trace["u"]),
+            "teacher": labelled(("time", "output"), trace["y"]),
+        }
+
+    nudge = f", a weaker nudge (beta is {rule.parameters['beta']:g})" if "beta" in rule.parameters else ""
+    remedy = f"Try a lower learning rate (it is {rate:g}){nudge} or a smaller dt, and check that the neuron model is stable."
+    return Experiment(circuit, [student], steps * sequences, steps, lambda: (None, score.latest(samples)), collect, remedy)
+
+
+def plot(results: Sequence[Result], ax: Any = None) -> Any:
+    drawn, axes = figures.panels(2, ax=ax)
+    figures.learning_curves(results, axes[0], "epoch", "training loss, ½ Σ (u − y)²")
+    for axis in axes[1:]:
+        teacher = results[0]["teacher"]
+        output = int(teacher.std("time").values.argmax())
+        axis.plot(teacher["time"], teacher[:, output], color="black", linewidth=5, alpha=0.2, label="teacher")
+        for result, style in figures.styled(results):
+            if result["teacher"].equals(teacher) or np.allclose(result["teacher"][:1], teacher[:1], atol=1e-3):
+                axis.plot(result["time"], result["student"][:, output], linewidth=1.2, **style)
+        axis.set(xlabel="time in a test sequence (s)", ylabel=f"output {output}")
+        figures.legend(axis)
+    return drawn
+
+
+teacher_student = Task("teacher-student", TeacherStudentSettings, build, plot)

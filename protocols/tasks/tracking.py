@@ -1,0 +1,154 @@
+"""How closely voltages and errors follow their inputs: the tracking error ‖s − f(s, t)‖, with fixed weights."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from brian2 import linked_var, ms, second
+
+from networks import Circuit, FeedforwardNetwork
+from networks.probes import Probe
+from neuron_models import NEURONS, InputError, NeuronModel
+from plasticity import BP
+
+from .. import values
+from ..experiment import Experiment, Variables, check_size
+from ..result import labelled
+from ..settings import Settings, changed, named, read_activation, setting, sizes
+from ..task import Task
+from .teacher import PUPIL, add_teacher, teach
+from .tracking_figures import NO_ADAPTATION, plot
+
+TRACE_SAMPLES = 400
+_sizes = sizes(2)
+_USUAL = {"neuron": "prospective", "dt": 1 * ms, "duration": 40 * second, "settle": 25 * second, "samples": 1}
+FIGURES: dict[str, dict[str, Any]] = {
+    "2A": {"neuron": "leaky", "dt": 10 * ms, "duration": 100 * second, "samples": 1000},
+    "2B": {"dt": 0.05 * ms, "duration": 5 * second, "settle": 4 * second},
+    "3A": {},
+    "3C": {"neuron": "adaptive"},
+    "3E": {},
+    "noise": {"neuron": "adaptive", "duration": 20 * second, "settle": 10 * second},
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackingSettings(Settings):
+    """Measure the tracking error of voltages and errors, and how late each layer's error is."""
+
+    figure: Any = setting(None, values.choice(FIGURES), f"run the samples of a figure as one batch: {', '.join(FIGURES)}")
+    neuron: Any = setting(None, named(NEURONS, NeuronModel), f"{', '.join(NEURONS)} (prospective, or the figure's)")
+    dt: Any = changed(Settings, "dt", None, "time step (1 ms, or the figure's)")
+    precision: str = changed(Settings, "precision", "float64")
+    lag: Any = changed(Settings, "lag", None, "measure each layer's lag (on, for a single sample)")
+    sizes: tuple[int, ...] = setting((5, 20, 20, 1), _sizes, "the layers, from input to output", many=True)
+    activation: str = setting("sigmoid", read_activation, "a name or an expression in u")
+    samples: Any = setting(None, values.whole(1, 100_000), "more than 1 draws tau and omega_0 at random for each")
+    omega_0: float = setting(2 * math.pi / 10, values.number(inclusive=False), "slowest input sine, in rad/s")
+    sines: int = setting(1000, values.whole(1, 100_000), "sines in the input")
+    duration: Any = setting(None, values.time(), "length of the run (40 s, or the figure's)")
+    settle: Any = setting(None, values.time(zero=True), "the error counts from this time on (25 s, or the figure's)")
+
+    def complete(self) -> None:
+        defaults = {**_USUAL, **FIGURES.get(self.figure, {})}
+        if self.equations is not None:
+            defaults["neuron"] = "prospective"
+        if self.duration is not None:
+            defaults["settle"] = min(defaults["settle"], 0.625 * self.duration)
+        for name, value in defaults.items():
+            if getattr(self, name) is None:
+                self._set(name, self.__dataclass_fields__[name].metadata["read"](name, value))
+        if self.lag is None:
+            self._set("lag", self.figure is None and self.samples == 1)
+        if self.settle > self.duration - self.dt:
+            raise InputError(f"settle = {self.settle} leaves nothing of duration = {self.duration}. Make settle shorter.")
+
+
+def _samples(settings: TrackingSettings) -> dict[str, np.ndarray]:
+    """The values that differ within the batch; times are in seconds."""
+
+    def grid(first: Any, second: Any) -> Any:
+        return np.transpose(list(itertools.product(first, second)))
+
+    if settings.figure == "2B":
+        return {"tau": np.array([0.1, 0.25, 0.5, 1.0])}
+    if settings.figure == "3A":
+        ratio, tau = grid([0, 1], np.geomspace(0.01, 2, 8))
+        return {"tau": tau, "tau_prime": ratio * tau}
+    if settings.figure == "3C":
+        ratio, tau = grid([0.1, 0.3, 1, 3, NO_ADAPTATION], np.geomspace(0.01, 2, 8))
+        return {"tau": tau, "tau_a": ratio * tau}
+    if settings.figure == "3E":
+        tau, ratio = grid([0.1, 0.3, 1], np.linspace(0, 2, 21))
+        return {"tau": tau, "tau_prime": ratio * tau}
+    if settings.figure == "noise":
+        noise, tau_a = grid([0, 1e-5, 1e-4, 1e-3], np.geomspace(0.001, 1, 10))
+        return {"noise": noise, "tau_a": tau_a}
+    if settings.samples == 1 and settings.figure is None:
+        return {}
+    rng = np.random.default_rng([settings.seed, 2])
+    ranges = {"tau": (0.05, 1), "omega_0": (0.01, 0.2)}
+    return {name: np.exp(rng.uniform(*np.log(limits), settings.samples)) for name, limits in ranges.items()}
+
+
+def _add_meter(circuit: Circuit, network: FeedforwardNetwork, steps: int) -> Any:
+    """A group with each sample's squared distance from f, their peaks and their means."""
+    layers = range(1, len(network.sizes))
+    equations = [f"{part}{n} : 1" for part in ("voltage", "error") for n in layers]
+    equations += [f"{part} = {' + '.join(f'{part}{n}' for n in layers)} : 1" for part in ("voltage", "error")]
+    equations += ["distance = sqrt(voltage + error) : 1", "peak : 1", "peak_voltage : 1", "peak_error : 1", "mean : 1"]
+    meter = circuit.group("meter", 1, "\n".join(equations), {"counted": steps}, network.batch)
+    for n, layer, synapses in zip(layers, network.layers[1:], network.synapses, strict=True):
+        # The instantaneous input is summed anew, since a pre-synaptically prospective neuron's f looks ahead.
+        ideal = circuit.group(f"ideal{n}", network.sizes[n], "f : 1\nu : 1 (linked)", layer.namespace, network.batch)
+        ideal.u = linked_var(layer, "u")
+        model = "w : 1 (linked)\nf_post = w*r_pre : 1 (summed)"
+        circuit.connect(f"ideal_synapses{n}", network.layers[n - 1], ideal, model, batch=network.batch, phase="observe").w = linked_var(synapses, "w")
+        for source, line in [(ideal, f"voltage{n}_post = (u_pre - f_pre)**2"), (layer, f"error{n}_post = (delta_pre - f_delta_pre)**2")]:
+            circuit.connect(f"meter_{source.name}", source, meter, f"{line} : 1 (summed)", batch=network.batch, phase="observe")
+    peaks = {"peak": "distance", "peak_voltage": "sqrt(voltage)", "peak_error": "sqrt(error)"}
+    code = [f"{name} = clip(tracing*{value}, {name}, inf)" for name, value in peaks.items()]
+    circuit.every_step(meter, "peaks", "\n".join([*code, "mean += tracing*(voltage + error)/counted"]), "observe")
+    return meter
+
+
+def build(settings: TrackingSettings) -> Experiment:
+    samples, steps = _samples(settings), settings.steps("duration")
+    settle = math.ceil(float(settings.settle / settings.dt) - 1e-6)
+    batch = max(map(len, samples.values()), default=1)
+    check_size(settings, [settings.sines, *settings.sizes], batch, steps, batch * settings.sines)
+    columns = {name: column[:, None] * (second if name.startswith("tau") else 1) for name, column in samples.items()}
+    omega_0 = columns.pop("omega_0", settings.omega_0)
+    neuron = settings.neuron_model(**columns)
+    for name in columns.keys() - neuron.parameters.keys() - {"tau"}:
+        raise InputError(f"Figure {settings.figure} varies {name}, which '{neuron.name}' neurons lack. Leave the neuron out.")
+    signals = "elapsed = t : second\ntracing = int(t_in_timesteps >= settle_steps) : 1"
+    circuit = Circuit(settings.dt, signals, {"settle_steps": settle}, settings.seed)
+    teacher = add_teacher(circuit, settings.sizes, settings.activation, batch, settings.sines, omega_0, "omega_0" not in samples)
+    options: dict[str, Any] = {"activation": settings.activation, "batch": batch, "start": "unsettled", **PUPIL}
+    network = FeedforwardNetwork(circuit, settings.sizes, neuron, BP, None, **options)
+    teach(teacher, network)
+    meter = _add_meter(circuit, network, steps - settle)
+    trace = Probe(circuit, "course", meter, ["distance"], batch, f"t_in_timesteps % {max(steps // TRACE_SAMPLES, 1)} == 0")
+
+    def collect() -> tuple[Variables, Variables]:
+        units = {"omega_0": "rad/s", "noise": "s**0.5"}
+        return {"tracking_error": labelled((), np.median(meter.peak[:]))}, {
+            **{name: labelled("sample", column, units.get(name, "s")) for name, column in samples.items()},
+            "peak_error": labelled("sample", meter.peak[:]),
+            "peak_error_of_voltages": labelled("sample", meter.peak_voltage[:]),
+            "peak_error_of_errors": labelled("sample", meter.peak_error[:]),
+            "rms_error": labelled("sample", np.sqrt(meter.mean[:])),
+            "time": labelled("time", trace["t"][:, 0], "s"),
+            "error": labelled(("time", "sample"), trace["distance"]),
+        }
+
+    remedy = "Try a smaller dt, and check that the neuron model is stable."
+    return Experiment(circuit, [network], steps, 5000, lambda: (None, ""), collect, remedy)
+
+
+tracking = Task("tracking", TrackingSettings, build, plot)

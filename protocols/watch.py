@@ -1,0 +1,141 @@
+"""Looks at a running network now and then, to show progress, write checkpoints and catch a divergence."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from brian2 import Network, NetworkOperation, NeuronGroup, second
+from tqdm.auto import tqdm
+
+from networks import RecurrentNetwork
+
+from . import checkpoint
+from .experiment import Experiment
+
+LOOK_STEPS = 500
+LOOK_SECONDS = 0.25
+CHECKPOINT_SECONDS = 2.0
+LARGEST_VALUE = 1e30
+FIRST = {"when": "before_start", "order": -1}
+
+
+class DivergedError(RuntimeError):
+    """A run blew up. The message says which variable, when, and what to try."""
+
+
+def first_bad(arrays: Iterable[tuple[str, np.ndarray]]) -> str | None:
+    for name, array in arrays:
+        if array.dtype.kind == "f" and array.size and not -LARGEST_VALUE < array.min() <= array.max() < LARGEST_VALUE:
+            return f"{name} became {array.ravel()[np.argmax(~(np.abs(array.ravel()) < LARGEST_VALUE))]:.3g}"
+    return None
+
+
+def instability(experiment: Experiment) -> str | None:
+    reasons = (network.instability() for network in experiment.networks if isinstance(network, RecurrentNetwork))
+    return next(filter(None, reasons), None)
+
+
+class Watch:
+    """Runs a network on a runtime device. It takes no part in the model, except to serve an outside world."""
+
+    def __init__(
+        self, experiment: Experiment, network: Network, label: str | None, save: Callable[[checkpoint.State], None] | None
+    ) -> None:
+        self.experiment, self.network, self.label, self.save = experiment, network, label, save
+        self.dt = experiment.circuit.dt
+        self.interval = experiment.epoch_steps if experiment.serve else min(LOOK_STEPS, experiment.epoch_steps)
+        objects = [*experiment.circuit.objects.values()]
+        self.everything = dict(checkpoint.state_variables(network.sorted_objects))
+        self.groups = dict(checkpoint.state_variables(obj for obj in objects if isinstance(obj, NeuronGroup)))
+        self._timestep = experiment.circuit.clock.variables["timestep"].get_value()
+        signals = experiment.circuit.signals.variables
+        self._finished = signals["finished"].get_value() if "finished" in signals else np.zeros(1)
+        self._operation = NetworkOperation(lambda: self._look(), dt=self.interval * self.dt, name="watch", **FIRST)
+        self._checked_step, self._checked, self._saved = -experiment.epoch_steps, 0.0, time.monotonic()
+        self._healthy: checkpoint.State = {}
+        self._failure: str | None = None
+        self._bar: Any = None
+        network.add(self._operation)
+
+    def _bad(self, variables: Mapping[str, Any]) -> str | None:
+        return first_bad((name, variable.get_value()) for name, variable in variables.items())
+
+    def _look(self) -> None:
+        experiment, step, now = self.experiment, int(self._timestep[0]), time.monotonic()
+        epoch_over = not experiment.serve and step + self.interval > self._checked_step + experiment.epoch_steps
+        if experiment.at_rest() and (epoch_over or experiment.serve or now - self._checked > LOOK_SECONDS):
+            self._checked_step, self._checked = step, now
+            self._check(epoch_over)
+            self._show(step)
+            if self.save and now - self._saved > CHECKPOINT_SECONDS:
+                self.save(checkpoint.capture(self.network, self.everything))
+                self._saved = time.monotonic()
+        if self._finished[0]:
+            self.network.stop()
+        elif experiment.serve:
+            experiment.serve()
+
+    def _check(self, stability: bool) -> None:
+        self._failure = self._bad(self.groups)
+        if self._failure:
+            raise DivergedError
+        if stability and (reason := instability(self.experiment)):
+            raise DivergedError(f"The run stopped at t = {self.network.t_:.3f} s. {reason}")
+        if not self.experiment.serve:
+            self._healthy = checkpoint.capture(self.network, self.groups)
+
+    def _show(self, step: int) -> None:
+        if self.label is None:
+            return
+        share, text = self.experiment.status()
+        done = 100 * min(step / self.experiment.steps if share is None else share, 1)
+        if self._bar is None:
+            watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+            layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left{postfix}"
+            options = {"mininterval": 0.2 if watched else 15, "miniters": 0, "bar_format": layout}
+            self._bar = tqdm(total=100, initial=done, desc=self.label, **options)
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update(done - self._bar.n)
+
+    def _replay(self) -> str:
+        """Go back to the last healthy state, and find the very step and variable that went wrong."""
+        failure, when, end = self._failure, f"by t = {self.network.t_:.3f} s", self.network.t_
+        if self._healthy:
+            checkpoint.restore(self.network, self.groups, self._healthy)
+            self._operation.active = False
+
+            def look() -> None:
+                nonlocal failure, when
+                if found := self._bad(self.groups):
+                    failure, when = found, f"at t = {self.network.t_:.3f} s"
+                    self.network.stop()
+
+            for obj in self.network.sorted_objects:
+                obj._check_for_invalid_states = lambda: None  # Brian's warning would only repeat the error
+            self.network.add(NetworkOperation(look, clock=self.experiment.circuit.clock, name="replay", **FIRST))
+            self.network.run((end - self.network.t_) * second + self.dt, namespace={})
+        return f"The run diverged: {failure} {when}. {self.experiment.remedy}"
+
+    def run(self) -> None:
+        """To the end. Ctrl-C leaves a checkpoint, and is passed on."""
+        network, end = self.network, self.experiment.steps * self.dt
+        try:
+            with np.errstate(all="ignore"):
+                try:
+                    network.run(max(end - network.t, 0 * second), namespace={})
+                    self._check(stability=False)
+                except DivergedError as error:
+                    raise (DivergedError(self._replay()) if self._failure else error) from None
+            if network.t < end - self.dt / 2 and not self._finished[0]:
+                if self.save and not self.experiment.serve:
+                    self.save(checkpoint.capture(network, self.everything))
+                raise KeyboardInterrupt
+            self._show(self.experiment.steps)
+        finally:
+            Network._globally_running = False  # the stock runtime leaves it set after an exception
+            if self._bar is not None:
+                self._bar.close()
