@@ -12,11 +12,9 @@ from brian2.core.variables import ArrayVariable
 
 from .dense_sum import DenseSum
 from .factorise import SIDES, Term, factorise
-from .kernel import Kernel, NotFusable, aligned_zeros, c_type, nest
+from .kernel import LARGE_WORK, MOST_THREADS, Kernel, NotFusable, aligned_zeros, c_type, nest
 from .statements import Body, Code
 
-SMALLEST_SHARED_PRODUCT = 1_000_000  # multiplications
-SMALLEST_SHARED_MATRIX = 60_000  # weights, whose memory traffic is worth sharing at any batch size
 BARRIER = "bf::barrier(context, parts);"
 
 
@@ -33,8 +31,7 @@ class DenseKernel(Kernel):
         self.real_type = c_type(self.dtype)
         if self.real_type not in ("float", "double"):
             raise NotFusable(f"it sums onto '{line.target_var.name}', which is not a floating-point variable")
-        weights = self.sizes["synapse"]
-        self.parallel = weights * self.batch >= SMALLEST_SHARED_PRODUCT or weights >= SMALLEST_SHARED_MATRIX
+        self.work = self.sizes["synapse"] * (self.batch + 12) / 40_000  # fetching a weight costs a dozen products
         self.inner = [side for side in SIDES if side != self.side]
         self.terms = factorise(self.flat.expression, self.flat.sides)
         self.only_products = bool(self.terms) and all(self.side not in term for term in self.terms or [])
@@ -58,7 +55,7 @@ class DenseKernel(Kernel):
 
     def _assign(self, side: str, statement: str, buffers: dict[str, str]) -> None:
         body = Body.fastest(self, self._code(statement, {side: "_idx"}, buffers))
-        self.parallel &= body.independent
+        self.work *= body.independent
         self.lines += [*body.before, *body.shared_loop(str(self.sizes[side]))]
 
     def _operand(self, term: Term, side: str) -> str:
@@ -87,7 +84,11 @@ class DenseKernel(Kernel):
             "synapse": ((rows or pre, post, batch, 1, pre, "bf::ROW_MAJOR"), "pre", "post"),
         }[self.side]
         first, share = (f"{operands[a]} + row", "0, 1") if rows else (operands[a], "part, parts")
-        product = f"bf::Product<{self.real_type}, {', '.join(map(str, shape))}>::run<{str(add).lower()}>"
+        method = "run"
+        if self.side == "post" and self.work >= LARGE_WORK and pre >= MOST_THREADS and pre > 2 * batch:
+            spare = self.pointer("spare", self.dtype, lambda: aligned_zeros((self.threads - 1) * batch * post, self.dtype))
+            method, share = "run_by_rows_of_b", f"{spare}, context, {share}"
+        product = f"bf::Product<{self.real_type}, {', '.join(map(str, shape))}>::{method}<{str(add).lower()}>"
         return f"{product}({first}, {operands[b]}, {out}, {operands['scale']}, {share});"
 
     def write_sum(self) -> None:
@@ -114,7 +115,7 @@ class DenseKernel(Kernel):
         code = self._code(f"term := {self.flat.expression}", places, {})
         same_type = all(np.dtype(getattr(code.variables[name], "dtype", None)) == self.dtype for name in self.flat.sides)
         body = Body.fastest(self, code) if same_type and post >= 4 else Body(self, code)
-        self.parallel &= body.independent
+        self.work *= body.independent
         term, place = body.numbers("term"), places[self.side][1:]
         if self.side == "pre":
             zero = f"bf::Vector<{body.lane}>{{}}" if body.lane else "0.0"
@@ -146,6 +147,8 @@ class DenseKernel(Kernel):
         self.label += f", {label}"
         operands = [self._prepare(term) for term in self.terms or []]
         rows = min(self.pre, 12 * max(1, 150 // self.post))
+        if self.sizes["synapse"] > 1200:  # at least two strips, for two threads
+            rows = min(rows, -(-self.pre // 2))
         body = Body.fastest(self, replace(update, pointers={variable: "(strip - first)"}))
         place = f"{self.array(variable)} + first"
         if private and rows * self.post <= 16_384:

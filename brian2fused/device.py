@@ -19,7 +19,7 @@ from brian2.devices.device import RuntimeDevice
 from brian2.groups.group import Group
 
 from .cache import logger, translation_unit
-from .kernel import aligned_zeros
+from .kernel import MOST_THREADS, aligned_zeros
 from .plan import TEMPLATES, Recipe
 from .program import LONGEST_CALL, Program
 
@@ -63,8 +63,8 @@ class FusedDevice(RuntimeDevice):
 
     def activate(self, build_on_run: bool = True, **kwargs: Any) -> None:
         threads = kwargs.get("threads", 1)
-        if not isinstance(threads, numbers.Integral) or not 1 <= int(threads) <= 256:
-            raise ValueError(f"threads = {threads!r} is not possible. Use a whole number from 1 to 256.")
+        if not isinstance(threads, numbers.Integral) or not 1 <= int(threads) <= MOST_THREADS:
+            raise ValueError(f"threads = {threads!r} is not possible. Use a whole number from 1 to {MOST_THREADS}.")
         super().activate(build_on_run, **kwargs)
 
     def add_array(self, var: Any) -> None:

@@ -12,7 +12,6 @@ from .kernel import Kernel, nest
 from .statements import Body, Code
 
 SMALLEST_VECTOR_LOOP = 8
-SMALLEST_SHARED_LOOP = 12_000  # elements; below this, waking a thread costs more than it saves
 
 
 def _length(kernel: Kernel, variable: Any) -> str:
@@ -36,7 +35,7 @@ def state_update(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None
     size = int(code.variables["N"].item())
     build = Body.fastest if size >= SMALLEST_VECTOR_LOOP else Body
     body = build(kernel, code, size=_fixed_size(code))
-    kernel.parallel = body.independent and size >= SMALLEST_SHARED_LOOP
+    kernel.work = body.independent * size / 2000
     kernel.lines += [*body.before, *body.shared_loop(_length(kernel, code.variables["N"]))]
 
 

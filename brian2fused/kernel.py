@@ -24,6 +24,9 @@ C_TYPES = {
     "float32": "float",
     "float64": "double",
 }
+MOST_THREADS = 128  # as in driver.h
+# Microseconds. Threads start only for a network with a large kernel, and then share all but the small ones.
+LARGE_WORK, SMALL_WORK = 25, 2
 HEADERS = ("kernel.h", "vector_math.h", "matrix.h")  # each includes the one before
 
 
@@ -63,7 +66,8 @@ class Kernel:
         self.lines: list[str] = []
         self.support: list[str] = []
         self.header = 0
-        self.parallel = False
+        self.threads = 1
+        self.work = 0.0  # roughly, in microseconds; 0 if threads cannot share it
         self.draws_normal = False
         self.has_user_code = False
         self.arrays: dict[ArrayVariable, str] = {}

@@ -12,7 +12,7 @@ import numpy as np
 
 from . import cache
 from .compiler import CompilerError
-from .kernel import Kernel
+from .kernel import LARGE_WORK, SMALL_WORK, Kernel
 from .plan import in_python, plan
 
 NEEDS_ROOM, BAD_INDEX, FINISHED, PAUSED, PYTHON = range(1, 6)
@@ -74,13 +74,16 @@ class Program:
         self._generator = np.random.get_bit_generator()
         loop.next_double = ctypes.cast(self._generator.ctypes.next_double, c_void_p)
         loop.generator = self._generator.ctypes.state_address
+        large = any(kernel.work >= LARGE_WORK for kernel in self.kernels)
+        worth_sharing = SMALL_WORK if large else np.inf
         for step, entry in zip(self.steps, self._entries, strict=True):
             entry.clock = self._clocks.index(step.owner.clock)
             if step.kernel is None:
                 loop.clocks[entry.clock].runs_python = True
             else:
+                step.kernel.threads = threads
                 step.kernel.import_state()
-                entry.kernel, entry.args, entry.parallel = addresses.pop(0), step.kernel.bind(), step.kernel.parallel
+                entry.kernel, entry.args, entry.parallel = addresses.pop(0), step.kernel.bind(), step.kernel.work >= worth_sharing
         self._resizable = [kernel for kernel in self.kernels if kernel._sizes]
 
     @property

@@ -53,7 +53,7 @@ def restore(network: Network, variables: Mapping[str, Any], state: State) -> Non
 
 def identity(task: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     """What must agree for one run to continue another."""
-    return dict(json.loads(json.dumps({"task": task, **flatten({**settings, "threads": None}, {})})))
+    return dict(json.loads(json.dumps({"task": task, **flatten(settings, {})})))
 
 
 def check_same_run(stored: Mapping[str, Any], wanted: Mapping[str, Any], path: Path) -> None:

@@ -100,7 +100,7 @@ class Settings:
     lag: bool = setting(False, values.flag, "measure how far each layer's error lags behind the instantaneous one")
     backend: str = setting("fused", values.choice(BACKENDS), ", ".join(BACKENDS))
     precision: str = setting("float32", values.choice(["float32", "float64"]), "float32 or float64")
-    threads: int = setting(1, values.whole(1, 256), "threads for one run")
+    threads: int = setting(1, values.whole(1, 128), "threads for one run")
     seed: int = setting(0, values.whole(0, 2**32 - 1), "seed of all random values")
 
     @classmethod

@@ -60,7 +60,7 @@ struct FlushToZero {
 
 // Threads start with the first kernel that is worth sharing, and never outlive a call, so fork() stays safe.
 class Team {
-    static constexpr int MOST = 256;
+    static constexpr int MOST = 128;
     struct Member { Team* team; int part; pthread_t thread; } members[MOST];
     Context* context;
     const Entry* job = nullptr;

@@ -1,5 +1,4 @@
 // Register-tiled matrix products whose sizes are known when compiling.
-// Threads share out columns, never a sum, so the result does not depend on their number.
 #pragma once
 #include "vector_math.h"
 
@@ -10,8 +9,9 @@ constexpr int least(int a, int b) { return a < b ? a : b; }
 
 // c[ROWS × COLUMNS] (+)= scale · a[ROWS × depth] · b[depth × COLUMNS], held in registers.
 // PADDED says that the rows of b may be read to the end of their last vector.
-template <class T, int ROWS, int COLUMNS, int A_ROW, int A_STEP, int B_ROW, int C_ROW, bool PADDED>
-BF_INLINE void tile(const T* a, const T* b, T* c, int depth, T scale, bool add) {
+// Meanwhile, every AHEAD-th element from `ahead` on is fetched into the cache.
+template <class T, int ROWS, int COLUMNS, int A_ROW, int A_STEP, int B_ROW, int C_ROW, bool PADDED, int AHEAD>
+BF_INLINE void tile(const T* a, const T* b, T* c, int depth, T scale, bool add, const T* ahead) {
     constexpr int L = LANES<T>, WIDE = ceil_div(COLUMNS, L), TAIL = COLUMNS - (WIDE - 1) * L;
     constexpr int CHAINS = ROWS * WIDE > 4 ? 1 : 4;  // a small tile would wait on its own additions
     Vector<T> sum[CHAINS][ROWS][WIDE] = {};
@@ -24,6 +24,7 @@ BF_INLINE void tile(const T* a, const T* b, T* c, int depth, T scale, bool add) 
         }
         a += A_STEP;
         b += B_ROW;
+        if constexpr (AHEAD > 0) __builtin_prefetch(ahead += AHEAD, 0, 2);
     };
     _Pragma("GCC unroll 1") for (; depth >= CHAINS; depth -= CHAINS) {
         BF_UNROLL for (int chain = 0; chain < CHAINS; chain++) step(chain);
@@ -54,16 +55,22 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
     static constexpr bool PACK = LAYOUT == TRANSPOSED || (LARGE && M > 16);
     static constexpr int DEPTH = PACK ? ceil_div(ceil_div(K, ceil_div(K, 112)), L) * L : LARGE && M < 3 ? 16 : K;
 
+    static constexpr int AHEAD = !(PACK && LARGE) ? 0 : LAYOUT == TRANSPOSED ? K : N;
+
+    // Each tile fetches one line from every row of the next panel.
     template <int COLUMNS, int B_ROW>
-    static BF_INLINE void tiles(const T* a, const T* b, T* c, int depth, T scale, bool add) {
+    static BF_INLINE void tiles(const T* a, const T* b, T* c, int depth, T scale, bool add, const T* next, int part, int parts) {
         constexpr int COUNT = ceil_div(M, least(12, ACCUMULATORS / ceil_div(COLUMNS, L)));
         constexpr int ROWS = M / COUNT, TALLER = M % COUNT;
-        if constexpr (TALLER > 0) {
-            _Pragma("GCC unroll 1") for (int k = 0; k < TALLER; k++, a += (ROWS + 1) * A_ROW, c += (ROWS + 1) * N)
-                tile<T, ROWS + 1, COLUMNS, A_ROW, A_STEP, B_ROW, N, PACK>(a, b, c, depth, scale, add);
+        const int first = parts == 1 ? 0 : COUNT * part / parts, end = parts == 1 ? COUNT : COUNT * (part + 1) / parts;
+        _Pragma("GCC unroll 1") for (int k = first; k < end; k++) {
+            const int64_t row = k * ROWS + least(k, TALLER);
+            const T *const rows = a + row * A_ROW, *const ahead = next + least(k, 7) * L - AHEAD;
+            if (k >= TALLER)
+                tile<T, ROWS, COLUMNS, A_ROW, A_STEP, B_ROW, N, PACK, AHEAD>(rows, b, c + row * N, depth, scale, add, ahead);
+            else if constexpr (TALLER > 0)
+                tile<T, ROWS + 1, COLUMNS, A_ROW, A_STEP, B_ROW, N, PACK, AHEAD>(rows, b, c + row * N, depth, scale, add, ahead);
         }
-        _Pragma("GCC unroll 1") for (int k = TALLER; k < COUNT; k++, a += ROWS * A_ROW, c += ROWS * N)
-            tile<T, ROWS, COLUMNS, A_ROW, A_STEP, B_ROW, N, PACK>(a, b, c, depth, scale, add);
     }
 
     static __attribute__((noinline)) void pack_transposed(const T* b, int columns, int depth, T* packed, int width) {
@@ -78,24 +85,21 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
             }
     }
 
-    template <int COLUMNS, bool ADD>
-    static BF_INLINE void panel(const T* a, const T* b, T* c, int column, int k, T scale) {
+    template <int COLUMNS>
+    static BF_INLINE void panel(const T* a, const T* b, T* c, int column, int k, int depth, T scale, bool add, int part, int parts) {
         constexpr int WIDTH = ceil_div(COLUMNS, L) * L;
-        const int depth = DEPTH >= K ? K : least(DEPTH, K - k);
-        const bool add = ADD || (DEPTH < K && k > 0);
         a += int64_t(k) * A_STEP;
         if constexpr (PACK) {
             alignas(64) T packed[DEPTH * WIDTH];
             if constexpr (LAYOUT == TRANSPOSED) pack_transposed(b + int64_t(column) * K + k, COLUMNS, depth, packed, WIDTH);
             else for (int row = 0; row < depth; row++) {
                 BF_UNROLL for (int v = 0; v < WIDTH; v += L) {
-                    const T* const from = b + int64_t(k + row) * N + column + v;
-                    __builtin_prefetch(from + WIDTH, 0, 2);
-                    store(packed + row * WIDTH + v, load(from, least(L, COLUMNS - v)));
+                    store(packed + row * WIDTH + v, load(b + int64_t(k + row) * N + column + v, least(L, COLUMNS - v)));
                 }
             }
-            tiles<COLUMNS, WIDTH>(a, packed, c + column, depth, scale, add);
-        } else tiles<COLUMNS, N>(a, b + int64_t(k) * N + column, c + column, depth, scale, add);
+            const T* const next = b + (LAYOUT == TRANSPOSED ? int64_t(column + WIDTH) * K + k : int64_t(k) * N + column + WIDTH);
+            tiles<COLUMNS, WIDTH>(a, packed, c + column, depth, scale, add, next, part, parts);
+        } else tiles<COLUMNS, N>(a, b + int64_t(k) * N + column, c + column, depth, scale, add, b, part, parts);
     }
 
     // With few rows in a, transposing b would cost more than the product: take dot products instead.
@@ -111,6 +115,23 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
         }
     }
 
+    // The part of the product that sums over k from `from` to `to`.
+    static BF_INLINE void panels(const T* a, const T* b, T* c, T scale, bool add, int from, int to, int part, int parts) {
+        constexpr int LAST = N - (VECTORS - NARROW) * L;
+        // A large b is shared out by panels. Otherwise threads keep to the rows that they also update elsewhere.
+        const bool by_panel = parts > 1 && (LARGE || M < 16) && PANELS >= parts;
+        const int first = by_panel ? PANELS * part / parts : 0, end = by_panel ? PANELS * (part + 1) / parts : PANELS;
+        if (by_panel) part = 0, parts = 1;
+        for (int k = from; k < to; k += DEPTH, add = true)
+            for (int p = first; p < end; p++) {
+                const int column = (p * NARROW + least(p, WIDER_PANELS)) * L, depth = least(DEPTH, to - k);
+                if (p == PANELS - 1) panel<LAST>(a, b, c, column, k, depth, scale, add, part, parts);
+                else if (p < WIDER_PANELS) {
+                    if constexpr (WIDER_PANELS > 0) panel<(NARROW + 1) * L>(a, b, c, column, k, depth, scale, add, part, parts);
+                } else if constexpr (WIDER_PANELS < PANELS - 1) panel<NARROW * L>(a, b, c, column, k, depth, scale, add, part, parts);
+            }
+    }
+
   public:
     template <bool ADD>
     static __attribute__((noinline)) void run(const T* a, const T* b, T* c, T scale, int part, int parts) {
@@ -119,18 +140,22 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
                 if (v < N / L) dots<L, ADD>(a, b + int64_t(v) * L * K, c + v * L, scale);
                 else if constexpr (N % L > 0) dots<N % L, ADD>(a, b + int64_t(v) * L * K, c + v * L, scale);
             }
-        } else {
-            constexpr int LAST = N - (VECTORS - NARROW) * L;
-            const int first = parts == 1 ? 0 : PANELS * part / parts, end = parts == 1 ? PANELS : PANELS * (part + 1) / parts;
-            for (int k = 0; k < K; k += DEPTH)
-                for (int p = first; p < end; p++) {
-                    const int column = (p * NARROW + least(p, WIDER_PANELS)) * L;
-                    if (p == PANELS - 1) panel<LAST, ADD>(a, b, c, column, k, scale);
-                    else if (p < WIDER_PANELS) {
-                        if constexpr (WIDER_PANELS > 0) panel<(NARROW + 1) * L, ADD>(a, b, c, column, k, scale);
-                    } else if constexpr (WIDER_PANELS < PANELS - 1) panel<NARROW * L, ADD>(a, b, c, column, k, scale);
-                }
-        }
+        } else panels(a, b, c, scale, ADD, 0, K, part, parts);
+    }
+
+    // For large weights: each thread takes the rows of b that it also updates, so they never move between cores.
+    // `spare` has room for a c from each further thread. K is at least the number of threads.
+    template <bool ADD>
+    static __attribute__((noinline)) void run_by_rows_of_b(const T* a, const T* b, T* c, T scale, T* spare, Context* context, int part, int parts) {
+        constexpr int64_t SIZE = int64_t(M) * N;
+        const int from = int64_t(K) * part / parts, to = int64_t(K) * (part + 1) / parts;
+        panels(a, b, part ? spare + (part - 1) * SIZE : c, scale, ADD && !part, from, to, 0, 1);
+        barrier(context, parts);
+        for (int other = 0; other < parts - 1; other++)
+            sweep<T>(share(SIZE, part, parts), share(SIZE, part + 1, parts), [&](int64_t k, int n) BF_LAMBDA {
+                store(c + k, load(c + k, n) + load(spare + other * SIZE + k, n), n);
+            });
+        barrier(context, parts);
     }
 };
 
