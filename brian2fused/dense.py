@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from brian2 import Equations, NeuronGroup, Synapses, get_device, second
+from brian2 import Equations, NeuronGroup, second
 from brian2.equations.codestrings import Expression
 from brian2.equations.equations import DIFFERENTIAL_EQUATION, PARAMETER, SUBEXPRESSION, SingleEquation
 
-from .dense_sum import DenseSum
+from .dense_sum import STOCK_COUNT, STOCK_INDICES, DenseSum
 
 
 def _is_neuronal(name: str) -> bool:
@@ -66,7 +66,6 @@ class DenseSynapses(NeuronGroup):
         self.model = Equations(model) if isinstance(model, str) else model
         self.inlined: dict[str, str] = {}
         self.sums: dict[str, DenseSum] = {}
-        self._stock: Synapses | None = None
         own, lines = self._sort_equations()
         kwargs.setdefault("method", "euler")
         if "dt" not in kwargs:
@@ -79,8 +78,6 @@ class DenseSynapses(NeuronGroup):
         for line, (side, variable, expression) in lines.items():
             self.sums[line] = DenseSum(self, line, side, variable, expression)
         self.contained_objects.extend(self.sums.values())
-        if not getattr(get_device(), "fuses_dense_sums", False):
-            self.contained_objects.append(self.stock_synapses())
 
     def _sort_equations(self) -> tuple[list[SingleEquation], dict[str, tuple[str, str, str]]]:
         """The equations of the synapses' own state, and the lines that need a sum."""
@@ -115,14 +112,17 @@ class DenseSynapses(NeuronGroup):
     def group_of(self, side: str) -> NeuronGroup:
         return {"pre": self.pre, "post": self.post, "synapse": self}[side]
 
-    def stock_synapses(self) -> Synapses:
-        """Ordinary `Synapses`, one for each weight in each copy, over which other devices take the sums."""
-        if self._stock is None:
-            pre, post = self.shape
-            copy, weight = np.divmod(np.arange(self.batch * pre * post), pre * post)
-            model = "dense_weight_index : integer (constant)"
-            stock = Synapses(self.pre, self.post, model, clock=self.clock, name=f"{self.name}_stock")
-            stock.connect(i=copy * pre + weight // post, j=copy * post + weight % post)
-            stock.dense_weight_index = weight
-            self._stock = stock
-        return self._stock
+    def add_index_arrays(self) -> None:
+        """List a synapse for each weight in each copy, over which other devices take the sums."""
+        pre, post = self.shape
+        count = self.batch * pre * post
+        if STOCK_COUNT in self.variables:
+            return
+        if count >= 2**31:
+            raise ValueError(f"'{self.name}' has {count:,} synapses, too many for Brian's indices. Use a smaller batch.")
+        copy, weight = np.divmod(np.arange(count), pre * post)
+        indices = {"pre": copy * pre + weight // post, "post": copy * post + weight % post, "synapse": weight}
+        fixed: dict[str, Any] = {"dtype": np.int32, "constant": True, "read_only": True}
+        for side, values in indices.items():
+            self.variables.add_array(STOCK_INDICES[side], count, values=values.astype(np.int32), **fixed)
+        self.variables.add_array(STOCK_COUNT, 1, values=count, scalar=True, **fixed)

@@ -12,9 +12,8 @@ from brian2.groups.group import CodeRunner
 from brian2.parsing.expressions import parse_expression_dimensions
 from brian2.units.fundamentalunits import get_unit
 
-from .kernel import NotFusable
-
-STOCK_INDICES = {"pre": "_synaptic_pre", "post": "_synaptic_post", "synapse": "dense_weight_index"}
+STOCK_INDICES = {"pre": "_dense_pre", "post": "_dense_post", "synapse": "_dense_weight"}
+STOCK_COUNT = "_dense_count"
 
 
 @dataclass
@@ -106,10 +105,9 @@ class DenseSum(CodeRunner):
     def lower(self) -> None:
         """Turn into one of Brian's own summed variables, over a synapse for each weight and batch element."""
         flat, synapses = self.flattened, self.synapses
-        if len(synapses) * synapses.batch >= 2**31:
-            raise NotFusable("it is too large for Brian's 32-bit indices")
-        self.group = stock = synapses.stock_synapses()
+        synapses.add_index_arrays()
         self.variables = Variables(self)
+        self._refer("N", synapses.variables[STOCK_COUNT], "0")
         namespace = {}
         for name, variable in flat.variables.items():
             if isinstance(variable, ArrayVariable):
@@ -125,7 +123,7 @@ class DenseSum(CodeRunner):
         self.template_kwds = {
             "_target_var": self.target_var,
             "_target_size_name": "dense_target_size",
-            "_index_var": stock.variables[STOCK_INDICES[self.side]],
+            "_index_var": synapses.variables[STOCK_INDICES[self.side]],
             "_target_start": 0,
             "_target_stop": size,
         }

@@ -4,6 +4,7 @@ from neuron_models import InputError
 
 from .figures import plot, plot_lag
 from .result import Result, load
+from .sweeps import sweep
 from .tasks.cartpole import cartpole, save_animation
 from .tasks.fit import fit, predict
 from .tasks.gym import Policy, gym
@@ -26,6 +27,7 @@ __all__ = [
     "predict",
     "reach",
     "save_animation",
+    "sweep",
     "teacher_student",
     "tracking",
 ]

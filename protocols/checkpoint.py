@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from brian2 import Network, Synapses
+from brian2 import Network
 from brian2.core.variables import ArrayVariable, DynamicArrayVariable
 
 from neuron_models import InputError
@@ -29,7 +29,7 @@ def state_variables(objects: Iterable[Any]) -> Iterator[tuple[str, Any]]:
     for obj in objects:
         for name, variable in getattr(obj, "variables", {}).items():
             own = isinstance(variable, ArrayVariable) and variable.name == name and variable.owner.name == obj.name
-            if own and not variable.constant and not name.startswith("_") and not isinstance(obj, Synapses):
+            if own and not variable.constant and not name.startswith("_"):
                 yield f"{obj.name}.{name}", variable
 
 
