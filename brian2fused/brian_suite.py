@@ -16,7 +16,7 @@ from typing import Any
 
 import brian2
 
-QUICK = ("test_monitor.py", "test_refractory.py", "test_timedarray.py", "test_thresholder.py")
+QUICK = ("test_refractory.py", "test_timedarray.py", "test_thresholder.py", "test_poissoninput.py")
 REQUIRED_SHARE = 0.98
 ROOT = Path(brian2.__file__).parent
 

@@ -3,6 +3,7 @@
 from neuron_models import InputError
 
 from .figures import plot, plot_lag
+from .reproduce import reproduce
 from .result import Result, load
 from .sweeps import sweep
 from .tasks.cartpole import cartpole, save_animation
@@ -26,6 +27,7 @@ __all__ = [
     "plot_lag",
     "predict",
     "reach",
+    "reproduce",
     "save_animation",
     "sweep",
     "teacher_student",

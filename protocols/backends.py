@@ -9,7 +9,9 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from brian2 import Function, Network, get_device, prefs, set_device
@@ -21,6 +23,7 @@ from neuron_models import InputError
 from . import cuda
 from .experiment import Experiment
 from .settings import Settings
+from .unity_build import merge_sources
 
 _ONE_AT_A_TIME = threading.RLock()  # Brian's device and preferences belong to the process
 
@@ -84,7 +87,13 @@ def run_standalone(experiment: Experiment, network: Network, compile_only: bool 
     """Generate, compile and run the project. Returns the number of steps taken."""
     device = get_device()
     network.run(experiment.steps * experiment.circuit.dt, namespace={})
-    with contextlib.redirect_stdout(sys.stderr):
-        device.build(directory=device.build_options["directory"], run=not compile_only, with_output=False)
-    halting = experiment.circuit.objects.get("halting")
+    folder, compile_source = device.build_options["directory"], device.compile_source
+
+    def compile_merged(*arguments: Any) -> None:
+        merge_sources(Path(folder))
+        compile_source(*arguments)
+
+    with contextlib.redirect_stdout(sys.stderr), mock.patch.object(device, "compile_source", compile_merged):
+        device.build(directory=folder, run=not compile_only, with_output=False)
+    halting = None if compile_only else experiment.circuit.objects.get("halting")
     return experiment.steps if halting is None else int(halting.steps_done[0])

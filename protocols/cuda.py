@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import importlib.util
+import logging
 import os
 import re
 import shutil
@@ -74,5 +75,11 @@ def toolchain(compile_only: bool) -> Iterator[dict[str, Any]]:
     with tempfile.TemporaryDirectory(prefix="curand-") as links:
         paths = _curand_paths(root, Path(links))
         environment = {key: os.pathsep.join(filter(None, [*map(str, added), os.environ.get(key)])) for key, added in paths.items()}
-        with mock.patch.dict(os.environ, {**environment, "CUDA_PATH": str(root)}):
-            yield wanted
+        log = logging.getLogger("brian2cuda")  # which would list every preference
+        level = log.level
+        log.setLevel(logging.WARNING)
+        try:
+            with mock.patch.dict(os.environ, {**environment, "CUDA_PATH": str(root)}):
+                yield wanted
+        finally:
+            log.setLevel(level)

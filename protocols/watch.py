@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -71,13 +72,21 @@ class Watch:
             self._checked_step, self._checked = step, now
             self._check(epoch_over)
             self._show(step)
-            if self.save and now - self._saved > CHECKPOINT_SECONDS:
-                self.save(checkpoint.capture(self.network, self.everything))
-                self._saved = time.monotonic()
+            if now - self._saved > CHECKPOINT_SECONDS:
+                self._checkpoint()
         if self._finished[0]:
             self.network.stop()
         elif experiment.serve:
             experiment.serve()
+
+    def _checkpoint(self) -> None:
+        started = time.monotonic()
+        try:
+            if self.save is not None:
+                self.save(checkpoint.capture(self.network, self.everything))
+        except OSError as error:
+            warnings.warn(f"{error.strerror} The run goes on without this checkpoint.", stacklevel=1)
+        self._saved = started + 10 * (time.monotonic() - started)  # a large state must not take up the run's time
 
     def _check(self, stability: bool) -> None:
         self._failure = self._bad(self.groups)
@@ -131,8 +140,8 @@ class Watch:
                 except DivergedError as error:
                     raise (DivergedError(self._replay()) if self._failure else error) from None
             if network.t < end - self.dt / 2 and not self._finished[0]:
-                if self.save and not self.experiment.serve:
-                    self.save(checkpoint.capture(network, self.everything))
+                if not self.experiment.serve:
+                    self._checkpoint()
                 raise KeyboardInterrupt
             self._show(self.experiment.steps)
         finally:

@@ -1,0 +1,163 @@
+"""What each subcommand of ``prospective`` does, and what it reports."""
+
+from __future__ import annotations
+
+import csv
+import io
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neuron_models.errors import InputError, unknown
+
+from . import figures
+from .checkpoint import CHECKPOINT_FILE
+from .files import read_config
+from .reproduce import reproduce
+from .result import RESULT_FILE, Result, load
+from .sweeps import SWEEP_FILE, sweep
+from .task import Task, claim_folder, merged
+from .tasks.cartpole import save_animation
+from .tasks.fit import predict
+from .tasks.teacher_student import teacher_student
+
+FIGURE_FILE = "figure.png"
+# Runs that are short enough for two back ends to agree to rounding, and the variable that is compared.
+SHORT_RUNS: dict[str, tuple[dict[str, Any], str]] = {
+    "tracking": ({"duration": "2 s", "samples": 20}, "peak_error"),
+    "teacher-student": ({"epochs": 1, "duration": "400 ms", "test_sequences": 50}, "student"),
+    "cartpole": ({"episodes": 3, "test_episodes": 1}, "trained.critic_synapses2.w"),
+    "reach": ({"sequences": 1, "test_sequences": 1}, "movement"),
+}
+AGREEMENT = 1e-6
+COMPARE_EPOCHS = 50
+
+
+@dataclass
+class Report:
+    values: Mapping[str, Any]  # for --json
+    text: str
+    status: int = 0
+
+
+def _table(rows: Sequence[Sequence[Any]]) -> str:
+    cells = [[f"{value:.4g}" if isinstance(value, float) else str(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def _settings(options: dict[str, Any]) -> dict[str, Any]:
+    config = options.pop("config", None)
+    return merged(read_config(config) if config else {}, options)
+
+
+def run_task(task: Task, animation: Path | None = None, **options: Any) -> Report:
+    options = _settings(options)
+    if animation is not None:
+        if animation.suffix.lower() != ".gif":
+            raise InputError(f"--animation {animation} is not a GIF. Give a name that ends in .gif.")
+        claim_folder(animation.parent, [animation.name], options.get("overwrite", False) or options.get("resume", False))
+    for name in sorted(options.keys() & {"attach", "config"}):
+        raise InputError(f"'{name}' cannot be set in a config file. Remove it.")
+    result = task(**options)
+    values, text = dict(result.metrics), _table(list(result.metrics.items()))
+    if "error_lag" in result.data:
+        lags = [result[name].values.tolist() for name in ("layer", "error_lag", "error_correlation")]
+        values["error_lag_ms"] = dict(zip(lags[0], lags[1], strict=True))
+        text += "\n\n" + _table([("layer", "error lag (ms)", "correlation"), *zip(*lags, strict=True)])
+    if options.get("out") is not None:
+        figures.save_figure(result.plot(), Path(options["out"]) / FIGURE_FILE)
+        text += f"\n\nThe result and its figure are in {options['out']}"
+    if animation is not None:
+        save_animation(result, animation)
+    return Report(values, text)
+
+
+def compare(**options: Any) -> Report:
+    """Train prospective, instantaneous and leaky students (50 epochs by default), and show them side by side."""
+    options = _settings(options)
+    out, neurons = Path(options.pop("out", "results/compare")), options.pop("neurons", ["prospective", "instantaneous", "leaky"])
+    own = {name: options.pop(name) for name in ("equations", "neuron") if name in options}
+    models = {name: {"neuron": name} for name in neurons} | ({own.get("neuron", "own"): own} if own else {})
+    overwrite, _ = options.pop("overwrite", False), options.pop("resume", None)
+    options.setdefault("epochs", COMPARE_EPOCHS)
+    for model in models.values():
+        teacher_student.settings.read(options | model)
+    results = []
+    for name, model in models.items():
+        again = not overwrite and any((out / name / file).exists() for file in (RESULT_FILE, CHECKPOINT_FILE))
+        results.append(teacher_student(out=out / name, resume=again, overwrite=overwrite, **options, **model))
+    figures.save_figure(figures.plot(*results), out / FIGURE_FILE)
+    rows = [("", *(result.label for result in results))]
+    rows += [(name, *(result.metrics[name] for result in results)) for name in ("test_loss", "test_nmse", "us_per_step")]
+    return Report({result.label: result.metrics for result in results}, f"{_table(rows)}\n\nThe figure is {out / FIGURE_FILE}")
+
+
+def run_sweep(task: Task, over: Sequence[Sequence[str]] = (), **options: Any) -> Report:
+    """Run a task for every combination of some settings, here or on a Dask cluster."""
+    flags = set(options)
+    options = _settings(options)
+    options.pop("resume", None)  # a sweep always does
+    listed = options.pop("over", {})
+    if not isinstance(listed, dict):
+        raise InputError(f"over = {listed!r} is not a table. Write [over], then a line such as seed = [0, 1, 2].")
+    axes = {name.replace("-", "_"): values for name, values in listed.items() if name.replace("-", "_") not in flags}
+    axes |= {name.replace("-", "_"): values for name, *values in over}
+    data = sweep(task, axes, **{name: value for name, value in options.items() if name not in axes or name in flags})
+    scalars = [name for name, variable in data.items() if variable.dims == tuple(axes) and name not in ("run", "message")]
+    records = data[scalars].to_dataframe(list(axes)).reset_index().to_dict("records")
+    lines = [_table([list(records[0]), *(list(record.values()) for record in records)]), *sorted(set(data["message"].values.ravel()) - {""})]
+    if "out" in options:
+        lines.append(f"\nThe dataset is {Path(options['out']) / SWEEP_FILE}")
+    return Report({"task": task.name, "runs": records}, "\n".join(lines))
+
+
+def run_reproduce(**options: Any) -> Report:
+    """Draw the paper's data figures and table, and report which of its claims hold."""
+    out = options.setdefault("out", Path("results/paper"))
+    claims = reproduce(**options)
+    rows = [(claim.verdict, claim.source, claim.measured) for claim in claims]
+    return Report({"claims": [vars(claim) for claim in claims]}, f"{_table(rows)}\n\nThe report is {out / 'report.html'}")
+
+
+def run_predict(result: str, data: str, **changes: Any) -> Report:
+    """Answer for new rows with a network that 'prospective fit' trained."""
+    trained = load(result)
+    answers, text = predict(trained, data, **changes), io.StringIO()
+    rows, names = answers.reshape(len(answers), -1), trained.settings["target"]
+    header = names if len(names) == rows.shape[1] else [f"output{k}" for k in range(rows.shape[1])]
+    csv.writer(text, lineterminator="\n").writerows([header, *rows.tolist()])
+    return Report({"predictions": answers.tolist()}, text.getvalue().rstrip("\n"))
+
+
+def _short_runs(names: Sequence[str]) -> list[str]:
+    for name in (name for name in names if name not in SHORT_RUNS):
+        raise unknown("task", name, SHORT_RUNS)
+    return list(names or SHORT_RUNS)
+
+
+def cuda_build(tasks: Sequence[str]) -> Report:
+    """Generate, compile and link the protocols for CUDA. This needs nvcc, but no GPU."""
+    rows: list[tuple[Any, ...]] = [("task", "code objects", "seconds")]
+    for name in _short_runs(tasks):
+        print(f"Compiling {name} ...", file=sys.stderr)
+        started = time.monotonic()
+        rows.append((name, Result.tasks[name].compile(backend="cuda_standalone"), round(time.monotonic() - started)))
+    return Report({}, f"{_table(rows)}\n\nAll compiled and linked. Nothing was run.")
+
+
+def cuda_compare(tasks: Sequence[str], backend: str = "cuda_standalone") -> Report:
+    """Run each protocol briefly on the GPU and on the CPU, and compare their results and speed."""
+    rows: list[tuple[Any, ...]] = [("task", "relative difference", "agrees", f"us/step {backend}", "us/step fused")]
+    for name in _short_runs(tasks):
+        print(f"Running {name} ...", file=sys.stderr)
+        settings, variable = SHORT_RUNS[name]
+        other, fused = (Result.tasks[name](backend=each, precision="float64", progress=False, **settings) for each in (backend, "fused"))
+        difference = float(np.abs(other[variable].values - fused[variable].values).max() / np.abs(fused[variable]).max())
+        rows.append((name, difference, difference < AGREEMENT, other.metrics["us_per_step"], fused.metrics["us_per_step"]))
+    return Report({}, _table(rows), int(not all(row[2] for row in rows)))

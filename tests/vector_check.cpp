@@ -1,0 +1,42 @@
+// Checks the vector functions and products against the C library and plain loops, on whatever it is compiled for.
+#include <math.h>
+#include <stdio.h>
+
+#include "driver.h"
+#include "matrix.h"
+
+int wrong = 0;
+void check(double found, double expected, double tolerance) { wrong += !(fabs(found - expected) <= tolerance * (1 + fabs(expected))); }
+
+template <class T, int M, int N, int K, bf::Layout LAYOUT> void product(double tolerance) {
+    static T a[M * K], b[K * N], c[M * N + 1];
+    for (int k = 0; k < M * K; k++) a[k] = sin(k);
+    for (int k = 0; k < K * N; k++) b[k] = cos(3 * k);
+    c[M * N] = 7;
+    bf::Product<T, M, N, K, K, 1, LAYOUT>::template run<false>(a, b, c, 2, 0, 1);
+    for (int place = 0; place < M * N; place++) {
+        double sum = 0;
+        for (int k = 0; k < K; k++) sum += a[place / N * K + k] * b[LAYOUT == bf::ROW_MAJOR ? k * N + place % N : place % N * K + k];
+        check(c[place], 2 * sum, 20 * tolerance);
+    }
+    check(c[M * N], 7, 0);
+}
+
+template <class T> void all(double tolerance) {
+    T x[999], y[999];
+    for (int k = 0; k < 999; k++) x[k] = (k - 500) * 0.061;
+#define FUNCTION(name, of) \
+    bf::sweep<T>(0, 999, [&](int64_t k, int n) { bf::store(y + k, bf::name(of(bf::load(x + k, n))), n); }); \
+    for (int k = 0; k < 999; k++) check(y[k], name(of(double(x[k]))), tolerance);
+    FUNCTION(exp, ) FUNCTION(tanh, ) FUNCTION(sin, ) FUNCTION(cos, ) FUNCTION(sqrt, bf::abs)
+    product<T, 13, 37, 21, bf::ROW_MAJOR>(tolerance);
+    product<T, 13, 19, 21, bf::TRANSPOSED>(tolerance);
+    product<T, 1, 19, 21, bf::TRANSPOSED>(tolerance);
+}
+
+int main() {
+    bf::FlushToZero flush;
+    all<float>(5e-7);
+    all<double>(1e-15);
+    printf("%d wrong\n", wrong);
+}
