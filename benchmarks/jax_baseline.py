@@ -64,7 +64,11 @@ class JaxTeacherStudent:
 def initial_values(circuit: Circuit) -> dict[str, np.ndarray]:
     """The weights of a circuit that has not run, and the sines that its first sequence will draw."""
     groups: dict[str, Any] = circuit.objects
-    values = {name: np.array(group.w[:]).reshape(group.shape) for name, group in groups.items() if "synapses" in name or name == "mixing"}
+    values = {
+        name: np.array(group.w[:]).reshape(group.shape)
+        for name, group in groups.items()
+        if "synapses" in name or name == "mixing"
+    }
     first = groups["sines"].stream[:] * 48271 % 2147483647
     second = first * 48271 % 2147483647
     omega_0 = float(groups["sines"].namespace["omega_0"])

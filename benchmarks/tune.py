@@ -26,12 +26,28 @@ def main() -> None:
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     # With one tau for all, pre-synaptic neurons are prospective ones. Instantaneous ones cannot close a loop.
-    pairs = [(n, r) for r in RULES for n in NEURONS if n != "presynaptic" and (n != "instantaneous" or r in ("bp", "fa", "dfa"))]
-    places = {(n, r): min(range(len(GRID)), key=lambda k: abs(math.log(GRID[k] / tuned_rate(NEURONS[n], RULES[r])))) for n, r in pairs}
+    pairs = [
+        (n, r)
+        for r in RULES
+        for n in NEURONS
+        if n != "presynaptic" and (n != "instantaneous" or r in ("bp", "fa", "dfa"))
+    ]
+    places = {
+        (n, r): min(range(len(GRID)), key=lambda k: abs(math.log(GRID[k] / tuned_rate(NEURONS[n], RULES[r]))))
+        for n, r in pairs
+    }
     scores: dict[tuple[str, str, int], float] = {}
-    while wanted := [(*pair, k) for pair, at in places.items() for k in (at - 1, at, at + 1) if 0 <= k < len(GRID) and (*pair, k) not in scores]:
+    while wanted := [
+        (*pair, k)
+        for pair, at in places.items()
+        for k in (at - 1, at, at + 1)
+        if 0 <= k < len(GRID) and (*pair, k) not in scores
+    ]:
         shared = {"seed": SEED, "epochs": EPOCHS, "test_sequences": 50}
-        jobs = [Job.checked(teacher_student, {"neuron": n, "rule": r, "learning_rate": GRID[k], **shared}) for n, r, k in wanted]
+        jobs = [
+            Job.checked(teacher_student, {"neuron": n, "rule": r, "learning_rate": GRID[k], **shared})
+            for n, r, k in wanted
+        ]
         for point, result in zip(wanted, run_all(jobs, arguments.out, workers=arguments.workers), strict=True):
             scores[point] = result.metrics.get("test_nmse", math.inf)
         for pair in places:

@@ -119,7 +119,9 @@ class DenseSynapses(NeuronGroup):
         if STOCK_COUNT in self.variables:
             return
         if count >= 2**31:
-            raise ValueError(f"'{self.name}' has {count:,} synapses, too many for Brian's indices. Use a smaller batch.")
+            raise ValueError(
+                f"'{self.name}' has {count:,} synapses, too many for Brian's indices. Use a smaller batch."
+            )
         copy, weight = np.divmod(np.arange(count), pre * post)
         indices = {"pre": copy * pre + weight // post, "post": copy * post + weight % post, "synapse": weight}
         fixed: dict[str, Any] = {"dtype": np.int32, "constant": True, "read_only": True}

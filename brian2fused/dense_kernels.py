@@ -40,7 +40,8 @@ class DenseKernel(Kernel):
 
     def _code(self, statement: str, indices: dict[str, str], buffers: dict[str, str]) -> Code:
         """`statement` as code, with an index for each side, and further arrays that lie along the loop."""
-        variables, located = dict(self.flat.variables), defaultdict(lambda: "0")
+        variables = dict(self.flat.variables)
+        located: dict[str, str] = defaultdict(lambda: "0")
         located.update({name: indices.get(side, "0") for name, side in self.flat.sides.items()})
         pointers = {}
         for name, pointer in buffers.items():
@@ -86,7 +87,9 @@ class DenseKernel(Kernel):
         first, share = (f"{operands[a]} + row", "0, 1") if rows else (operands[a], "part, parts")
         method = "run"
         if self.side == "post" and self.work >= LARGE_WORK and pre >= MOST_THREADS and pre > 2 * batch:
-            spare = self.pointer("spare", self.dtype, lambda: aligned_zeros((self.threads - 1) * batch * post, self.dtype))
+            spare = self.pointer(
+                "spare", self.dtype, lambda: aligned_zeros((self.threads - 1) * batch * post, self.dtype)
+            )
             method, share = "run_by_rows_of_b", f"{spare}, context, {share}"
         product = f"bf::Product<{self.real_type}, {', '.join(map(str, shape))}>::{method}<{str(add).lower()}>"
         return f"{product}({first}, {operands[b]}, {out}, {operands['scale']}, {share});"
@@ -113,7 +116,9 @@ class DenseKernel(Kernel):
         batch, pre, post = self.batch, self.pre, self.post
         places = {"pre": f"~b * {pre} + i", "post": f"=b * {post} + _idx", "synapse": f"=i * {post} + _idx"}
         code = self._code(f"term := {self.flat.expression}", places, {})
-        same_type = all(np.dtype(getattr(code.variables[name], "dtype", None)) == self.dtype for name in self.flat.sides)
+        same_type = all(
+            np.dtype(getattr(code.variables[name], "dtype", None)) == self.dtype for name in self.flat.sides
+        )
         body = Body.fastest(self, code) if same_type and post >= 4 else Body(self, code)
         self.work *= body.independent
         term, place = body.numbers("term"), places[self.side][1:]
@@ -123,7 +128,9 @@ class DenseKernel(Kernel):
             total = "bf::total(sum)" if body.lane else "sum"
             each = [f"auto sum = {zero};", *body.loop("0", str(post), [add]), f"{out}[{place}] = {total};"]
         else:
-            first, scale = ("b == 0", f" * {self.real_type}({1 / batch!r})") if self.side == "synapse" else ("i == 0", "")
+            first, scale = (
+                ("b == 0", f" * {self.real_type}({1 / batch!r})") if self.side == "synapse" else ("i == 0", "")
+            )
             if body.lane:
                 old = f"({first} ? bf::Vector<{body.lane}>{{}} : bf::load({out} + {place}, _n))"
                 add = f"bf::store({out} + {place}, {old} + {term}{scale}, _n);"
@@ -131,8 +138,13 @@ class DenseKernel(Kernel):
                 add = f"{out}[{place}] = ({first} ? 0 : {out}[{place}]) + {term}{scale};"
             each = body.loop("0", str(post), [add])
         (outer, count), (inner, length) = [("b", batch), ("i", pre)][:: 1 if self.side == "post" else -1]
-        shared = f"for (int64_t {outer} = {count}LL * part / parts; {outer} < {count}LL * (part + 1) / parts; {outer}++) {{"
-        self.lines += [*body.before, *nest(shared, nest(f"for (int64_t {inner} = 0; {inner} < {length}; {inner}++) {{", each))]
+        shared = (
+            f"for (int64_t {outer} = {count}LL * part / parts; {outer} < {count}LL * (part + 1) / parts; {outer}++) {{"
+        )
+        self.lines += [
+            *body.before,
+            *nest(shared, nest(f"for (int64_t {inner} = 0; {inner} < {length}; {inner}++) {{", each)),
+        ]
 
     def write_mean_and_update(self, label: str, update: Code, private: bool) -> bool:
         """Compute a batch mean a few rows at a time, and update those synapses while the rows are in cache.

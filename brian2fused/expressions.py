@@ -173,7 +173,6 @@ class Translator:
         if vector or (self.lane and self.element != "-1" and (function.auto_vectorise or not function.stateless)):
             raise NotVectorisable
         codes = [value.code for value in values] + [self.element] * function.auto_vectorise
-        returned = function._return_type
-        kind = _common_kind(*values) if returned == "highest" else {"integer": "int", "boolean": "bool"}.get(returned)
-        kind = kind or "float"
+        kinds = {"highest": _common_kind(*values), "integer": "int", "boolean": "bool"}
+        kind = kinds.get(function._return_type, "float")
         return Value(f"{SCALAR_TYPES[kind]}({self.foreign.name_of(name, function)}({', '.join(codes)}))", kind)

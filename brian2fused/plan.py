@@ -61,8 +61,12 @@ def _code_object(obj: Any) -> Any:
 
 def _code(source: Any) -> Code:
     dtype = prefs.core.default_float_dtype
-    scalar, vector = make_statements(source.recipe.abstract_code, source.variables, dtype, optimise=True, blockname=None)
-    return Code([*scalar, *vector], source.variables, source.variable_indices, source.owner, source.recipe.unconditional)
+    scalar, vector = make_statements(
+        source.recipe.abstract_code, source.variables, dtype, optimise=True, blockname=None
+    )
+    return Code(
+        [*scalar, *vector], source.variables, source.variable_indices, source.owner, source.recipe.unconditional
+    )
 
 
 def _kernel(obj: Any) -> Kernel:

@@ -83,7 +83,11 @@ class Program:
             else:
                 step.kernel.threads = threads
                 step.kernel.import_state()
-                entry.kernel, entry.args, entry.parallel = addresses.pop(0), step.kernel.bind(), step.kernel.work >= worth_sharing
+                entry.kernel, entry.args, entry.parallel = (
+                    addresses.pop(0),
+                    step.kernel.bind(),
+                    step.kernel.work >= worth_sharing,
+                )
         self._resizable = [kernel for kernel in self.kernels if kernel._sizes]
 
     @property
@@ -140,7 +144,9 @@ class Program:
             np.random.set_state({**state, "has_gauss": loop.has_gauss, "gauss": loop.gauss})
         return outcome
 
-    def run(self, stopped: Callable[[], bool], between_steps: Callable[[], None], longest: float = LONGEST_CALL) -> None:
+    def run(
+        self, stopped: Callable[[], bool], between_steps: Callable[[], None], longest: float = LONGEST_CALL
+    ) -> None:
         """Run to the end, or until `stopped()` and the step is complete. Calls `between_steps` now and then."""
         loop = self._loop
         loop.budget, paused = min(longest, LONGEST_CALL), time.monotonic()

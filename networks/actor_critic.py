@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ from .feedforward import FeedforwardNetwork
 def delayed(name: str, steps: int, unit: str = "1") -> Equations:
     """Equations for ``<name>_late``, the value that `name` had `steps` steps ago."""
     chain = [name, *(f"{name}_{k}" for k in range(1, steps + 1))]
-    lines = [f"d{later}/dt = ({earlier} - {later})/dt : {unit}" for earlier, later in zip(chain, chain[1:], strict=False)]
+    lines = [f"d{later}/dt = ({earlier} - {later})/dt : {unit}" for earlier, later in itertools.pairwise(chain)]
     return as_equations(*lines, f"{name}_late = {chain[-1]} : {unit}")
 
 
@@ -70,7 +71,7 @@ class ActorCritic:
         def network(name: str, outputs: int, optimiser: Optimiser, loss: Loss, **more: Any) -> FeedforwardNetwork:
             sizes, rng = [observations, *hidden, outputs], circuit.rng(name)
             sds = [0.5, *(size**-0.5 for size in hidden[:-1]), 0.0]
-            weights = [rng.normal(0, sd, shape) for sd, shape in zip(sds, zip(sizes, sizes[1:], strict=False), strict=True)]
+            weights = [rng.normal(0, sd, shape) for sd, shape in zip(sds, itertools.pairwise(sizes), strict=True)]
             rule = rules.ELIGIBILITY if held else BP
             more |= {"loss": loss, "weights": weights, "bias": True, "parameters": parameters, "name": name}
             return FeedforwardNetwork(circuit, sizes, neuron, rule, optimiser, **more, **options)
@@ -78,9 +79,13 @@ class ActorCritic:
         policy = as_equations(rules.GAUSSIAN_POLICY if gaussian else rules.SOFTMAX_POLICY + STREAM, actor_equations)
         actor_loss = rules.HELD_ACTOR_LOSS if held else rules.ACTOR_LOSS
         outputs = policy if held else policy + delayed("score", lag)
-        self.actor = network("actor", actions, actor_optimiser, actor_loss, input_equations=input_equations, output_equations=outputs)
+        self.actor = network(
+            "actor", actions, actor_optimiser, actor_loss, input_equations=input_equations, output_equations=outputs
+        )
         critic_loss = rules.HELD_CRITIC_LOSS if held else rules.CRITIC_LOSS
-        self.critic = network("critic", 1, critic_optimiser, critic_loss, input_equations="r : 1 (linked)", output_equations="")
+        self.critic = network(
+            "critic", 1, critic_optimiser, critic_loss, input_equations="r : 1 (linked)", output_equations=""
+        )
         self.critic.layers[0].r = linked_var(self.actor.layers[0], "r")
 
         late = [] if held else [delayed("live", lag), delayed("failed", lag), delayed("reward", lag, "Hz")]
@@ -89,7 +94,9 @@ class ActorCritic:
         equations = Equations([line for line in equations.values() if line.varname != "advantage"]) + "advantage : 1"
         self.agent = circuit.group("agent", 1, equations, parameters)
         circuit.share(self.agent, ["advantage", "action"])
-        circuit.connect("report_value", self.critic.layers[-1], self.agent, "value_post = u_pre : 1 (summed)", phase="evaluate")
+        circuit.connect(
+            "report_value", self.critic.layers[-1], self.agent, "value_post = u_pre : 1 (summed)", phase="evaluate"
+        )
         circuit.every_step(self.agent, "judge", f"advantage = {advantage}", "evaluate")
         self._choose(circuit, held, gaussian)
 
@@ -102,4 +109,6 @@ class ActorCritic:
         if not gaussian:
             output.partition = np.ones(len(output))
             circuit.connect("competition", output, output, rules.SOFTMAX_COMPETITION, phase=phase)
-            circuit.connect("report_action", output, self.agent, "action_post = i_pre*chosen_pre : 1 (summed)", phase=phase)
+            circuit.connect(
+                "report_action", output, self.agent, "action_post = i_pre*chosen_pre : 1 (summed)", phase=phase
+            )

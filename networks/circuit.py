@@ -92,11 +92,15 @@ class Circuit:
         """`batch` copies of `size` neurons. A parameter that is an array must broadcast to (batch, size)."""
         equations, values = as_equations(equations), dict(parameters or {})
         arrays = {key: values.pop(key) for key in list(values) if np.ndim(values[key])}
-        declared = [SingleEquation(PARAMETER, key, get_dimensions(value), flags=["constant"]) for key, value in arrays.items()]
+        declared = [
+            SingleEquation(PARAMETER, key, get_dimensions(value), flags=["constant"]) for key, value in arrays.items()
+        ]
         if "stream" in equations.names and isinstance(options.setdefault("dtype", {}), dict):
             options["dtype"].update(stream=np.float64, uniform=np.float64)
         options.setdefault("clock", self.clock)
-        group = NeuronGroup(size * batch, equations + Equations(declared), "euler", namespace=values, name=name, **options)
+        group = NeuronGroup(
+            size * batch, equations + Equations(declared), "euler", namespace=values, name=name, **options
+        )
         for key, value in arrays.items():
             try:
                 group.variables[key].set_value(np.broadcast_to(np.asarray(value), (batch, size)).ravel())

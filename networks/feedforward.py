@@ -105,10 +105,16 @@ class FeedforwardNetwork:
         self.biases = [self._bias(number) for number in range(1, len(sizes))] if bias else []
         self.direct = [self._direct(number) for number in range(1, len(sizes) - 1)] if rule and rule.direct else []
         for position, synapses in enumerate(self.synapses):
-            drawn = weight_scale * self._initial_sd(*synapses.shape) * circuit.rng(synapses.name).normal(size=synapses.shape)
+            drawn = (
+                weight_scale
+                * self._initial_sd(*synapses.shape)
+                * circuit.rng(synapses.name).normal(size=synapses.shape)
+            )
             given = drawn if weights is None else np.asarray(weights[position])
             if given.shape != synapses.shape:
-                raise InputError(f"The weights for '{synapses.name}' have the shape {given.shape}, not {synapses.shape}.")
+                raise InputError(
+                    f"The weights for '{synapses.name}' have the shape {given.shape}, not {synapses.shape}."
+                )
             synapses.w = given.ravel()
         self._schedule()
 
@@ -148,7 +154,9 @@ class FeedforwardNetwork:
         equations = parts.joined(complex_inputs)
         code = self._restart_code[number] = parts.restart_code(equations, self._start)
         name, events = f"{self.prefix}layer{number}", {"restart": "starting > 0"} if code else {}
-        return self.circuit.group(name, parts.size, equations, parts.parameters, self.batch, events=events, clock=self._clock)
+        return self.circuit.group(
+            name, parts.size, equations, parts.parameters, self.batch, events=events, clock=self._clock
+        )
 
     def _parts(self, number: int) -> LayerEquations:
         return LayerEquations(self.sizes[number], self.circuit.dt, self.circuit.rng(f"{self.prefix}layer{number}"))
@@ -181,7 +189,9 @@ class FeedforwardNetwork:
         parts.add_voltage(self.neurons[number - 1])
         parts.add_error_compartment(self.neurons[number - 1])
         real_inputs = ("bias", "basal") if number == 1 else ("bias",)
-        return self._group(number, parts, [name for name in inputs if name not in real_inputs] if self._complex else None)
+        return self._group(
+            number, parts, [name for name in inputs if name not in real_inputs] if self._complex else None
+        )
 
     def _plastic(self, name: str, source: NeuronGroup, number: int, lines: list[str], rule: Equations) -> DenseSynapses:
         if "delta" not in source.equations.names:
@@ -225,7 +235,9 @@ class FeedforwardNetwork:
     def _direct(self, number: int) -> DenseSynapses:
         assert self.rule is not None
         name, output = f"{self.prefix}direct{number}", self.layers[-1]
-        synapses = self.circuit.connect(name, output, self.layers[number], self.rule.direct, self.rule.parameters, self.batch)
+        synapses = self.circuit.connect(
+            name, output, self.layers[number], self.rule.direct, self.rule.parameters, self.batch
+        )
         self._draw_feedback(synapses, self.sizes[-1])
         return synapses
 
@@ -233,12 +245,16 @@ class FeedforwardNetwork:
         circuit, output = self.circuit, self.layers[-1]
         for number, layer in enumerate(self.layers):
             for synapses in [group[number - 1] for group in (self.synapses, self.biases) if group and number]:
-                circuit.place("forward", *(line for key, line in synapses.sums.items() if key.startswith(("basal", "bias"))))
+                circuit.place(
+                    "forward", *(line for key, line in synapses.sums.items() if key.startswith(("basal", "bias")))
+                )
             if self._restart_code[number]:
                 circuit.on_event(layer, "restart", self._restart_code[number], "forward")
             circuit.place("forward", layer.subexpression_updater)
         if self.rule and self.loss.lateral:
-            circuit.connect(f"{self.prefix}lateral", output, output, self.loss.lateral, batch=self.batch, phase="evaluate")
+            circuit.connect(
+                f"{self.prefix}lateral", output, output, self.loss.lateral, batch=self.batch, phase="evaluate"
+            )
         for synapses in [*self.direct, *reversed(self.synapses)]:
             sums = [(key, line) for key, line in synapses.sums.items() if line.side != "synapse"]
             circuit.place("backward", *(line for key, line in sums if not key.startswith("basal")))

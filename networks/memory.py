@@ -17,7 +17,7 @@ from .circuit import Circuit, as_equations
 from .feedforward import FeedforwardNetwork
 from .layer import LayerEquations
 
-TAU_RANGE = (0.1, 10.0)  # seconds; drawn log-uniformly
+SHORTEST_TAU, LONGEST_TAU = 0.1, 10.0  # seconds; drawn log-uniformly
 LARGEST_OMEGA = 10.0
 
 
@@ -97,7 +97,10 @@ class MemoryNetwork:
         rng = circuit.rng(layer.name)
         omega = rng.uniform(-LARGEST_OMEGA, LARGEST_OMEGA, size)
         stable = np.log(float(circuit.dt) * (1 + omega**2))
-        layer.omega, layer.log_tau = omega, np.maximum(rng.uniform(*np.log(TAU_RANGE), size), stable)
+        layer.omega, layer.log_tau = (
+            omega,
+            np.maximum(rng.uniform(np.log(SHORTEST_TAU), np.log(LONGEST_TAU), size), stable),
+        )
         circuit.learned += [(layer, "log_tau"), (layer, "omega")]
         circuit.on_event(layer, "restart", restart, "sense")
         if self.learn_memory and learner:
@@ -148,7 +151,9 @@ class MemoryNetwork:
         for part, suffix in enumerate(("", "_im")):
             index = receivers.start + part * size + np.arange(size)
             handle = f"to_{source}{suffix}"
-            memory.variables.add_array(f"{handle}_index", size, values=index, dtype=np.int32, constant=True, read_only=True, unique=True)
+            memory.variables.add_array(
+                f"{handle}_index", size, values=index, dtype=np.int32, constant=True, read_only=True, unique=True
+            )
             memory.variables.add_reference(handle, group, variable, index=f"{handle}_index")
             if self.learn_memory:
                 setattr(memory, f"{source}_error{suffix}", linked_var(group, "delta", index=index))
@@ -160,7 +165,11 @@ class MemoryNetwork:
         circuit.place("evaluate", sums["f_post"], sums["f_im_post"])
         if self.learn_memory:
             sources = [source for source in ("readout", "above") if f"{source}_error" in layer.variables]
-            totals = [f"delta{part} = " + " + ".join(f"{source}_error{part}" for source in sources) for part in ("", "_im")]
+            totals = [
+                f"delta{part} = " + " + ".join(f"{source}_error{part}" for source in sources) for part in ("", "_im")
+            ]
             circuit.every_step(layer, "gather_errors", "\n".join(totals), "backward")
             circuit.place("backward", sums.get("feedback_pre"))
-            circuit.place("plasticity", *(line for line in sums.values() if line.side == "synapse"), synapses.state_updater)
+            circuit.place(
+                "plasticity", *(line for line in sums.values() if line.side == "synapse"), synapses.state_updater
+            )

@@ -22,7 +22,9 @@ ITERATIONS_PER_STEP = 20
 class Probe:
     """Records variables of a group's first `count` elements, in the steps in which `condition` holds."""
 
-    def __init__(self, circuit: Circuit, name: str, group: NeuronGroup, variables: list[str], count: int, condition: str) -> None:
+    def __init__(
+        self, circuit: Circuit, name: str, group: NeuronGroup, variables: list[str], count: int, condition: str
+    ) -> None:
         self.count = count
         equations = "\n".join(f"{variable} : 1 (linked)" for variable in variables)
         probe = circuit.group(name, count, equations, group.namespace, events={"sample": condition})
@@ -92,7 +94,9 @@ class LagMeter:
                     if variable in mine.variables:
                         mine.variables._variables[variable] = theirs.variables[variable]
         self.probes = {
-            layer.name: [Probe(circuit, f"{each.name}_lag", each, ["delta"], size, condition) for each in (layer, other)]
+            layer.name: [
+                Probe(circuit, f"{each.name}_lag", each, ["delta"], size, condition) for each in (layer, other)
+            ]
             for layer, other, size in zip(network.layers[1:], twin.layers[1:], network.sizes[1:], strict=True)
         }
 

@@ -82,6 +82,8 @@ class RecurrentNetwork(FeedforwardNetwork):
         )
 
 
-def layered_network(circuit: Circuit, sizes: Sequence[int], neuron: Any, rule: Rule, *args: Any, **options: Any) -> FeedforwardNetwork:
+def layered_network(
+    circuit: Circuit, sizes: Sequence[int], neuron: Any, rule: Rule, *args: Any, **options: Any
+) -> FeedforwardNetwork:
     """The kind of network that the rule is made for."""
     return (RecurrentNetwork if rule.recurrent else FeedforwardNetwork)(circuit, sizes, neuron, rule, *args, **options)

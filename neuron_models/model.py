@@ -55,7 +55,11 @@ class Printable:
     def __str__(self) -> str:
         values = "\n".join(f"{name} = {value}" for name, value in self.parameters.items())
         sections = {**self._sections(), "parameters": values}
-        parts = [f"{title}:\n{textwrap.indent(textwrap.dedent(text).strip(), '    ')}" for title, text in sections.items() if text]
+        parts = [
+            f"{title}:\n{textwrap.indent(textwrap.dedent(text).strip(), '    ')}"
+            for title, text in sections.items()
+            if text
+        ]
         return "\n".join([f"{type(self).__name__} '{self.name}'", *parts])
 
     def _repr_html_(self) -> str:
@@ -97,14 +101,20 @@ class NeuronModel(Printable):
     def __post_init__(self) -> None:
         equations = parse(self.equations)
         if "u" not in equations.names or equations["u"].type == PARAMETER or not equations["u"].dim.is_dimensionless:
-            raise InputError("The equations do not define a dimensionless 'u'. Add one such as 'du/dt = (f - u)/tau : 1'.")
+            raise InputError(
+                "The equations do not define a dimensionless 'u'. Add one such as 'du/dt = (f - u)/tau : 1'."
+            )
         if "f" in equations.names or "f" not in equations.identifiers:
             raise InputError("The equations must use the input 'f', and not define it: 'du/dt = (f - u)/tau : 1'.")
         for name, equation in equations.items():
             if equation.type == PARAMETER or name in self.parameters:
-                raise InputError(f"'{name}' needs exactly one value: in a line such as '{name} = 0.5 : 1', or as a parameter.")
+                raise InputError(
+                    f"'{name}' needs exactly one value: in a line such as '{name} = 0.5 : 1', or as a parameter."
+                )
             if set(equation.flags) - {"constant over dt"}:
-                raise InputError(f"The flag '{equation.flags[0]}' of '{name}' has no meaning in a neuron model. Remove it.")
+                raise InputError(
+                    f"The flag '{equation.flags[0]}' of '{name}' has no meaning in a neuron model. Remove it."
+                )
         typical = self.typical_values()
         for name, value in typical.items():
             numbers = np.asarray(value)
@@ -130,7 +140,9 @@ class NeuronModel(Printable):
     def with_noise(self, strength: Quantity) -> NeuronModel:
         """A copy whose voltage gets the input ``f + noise*xi``; `strength` is in units of ``second**0.5``."""
         if self.is_instantaneous:
-            raise InputError(f"'{self.name}' neurons pass f on unfiltered, so white noise would be infinite. Use others.")
+            raise InputError(
+                f"'{self.name}' neurons pass f on unfiltered, so white noise would be infinite. Use others."
+            )
         equations, noisy_input = parse(self.equations), {"f": "(f + noise*xi_input)"}
         lines = [
             f"d{name}/dt = {substitute(side.code, noisy_input)} : {unit_of(equations[name].dim)}"
@@ -158,7 +170,9 @@ class NeuronModel(Printable):
         """The parameters of `size` neurons."""
         return self._resolved(
             {
-                name: value.median * np.exp(value.sd * rng.standard_normal(size)) if isinstance(value, Spread) else value
+                name: value.median * np.exp(value.sd * rng.standard_normal(size))
+                if isinstance(value, Spread)
+                else value
                 for name, value in self.parameters.items()
             }
         )
@@ -186,6 +200,8 @@ def rename(equations: Equations, names: Mapping[str, str]) -> Equations:
     def renamed(equation: SingleEquation) -> SingleEquation:
         code = equation.expr and substitute(equation.expr.code, names)
         name = names.get(equation.varname, equation.varname)
-        return SingleEquation(equation.type, name, equation.dim, equation.var_type, code and Expression(code), equation.flags)
+        return SingleEquation(
+            equation.type, name, equation.dim, equation.var_type, code and Expression(code), equation.flags
+        )
 
     return Equations([renamed(equation) for equation in equations.values()])

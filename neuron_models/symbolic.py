@@ -68,7 +68,9 @@ def equilibrium(equations: Equations) -> dict[str, str]:
     unknowns = [symbol(name) for name in names]
     # Calls such as tanh(f - a) are taken to be at rest where their argument is zero, if that solves the system.
     candidates = [[sides[name] for name in names]]
-    candidates.insert(0, [side.replace(lambda part: _varies(part, unknowns), lambda part: part.args[0]) for side in candidates[0]])
+    candidates.insert(
+        0, [side.replace(lambda part: _varies(part, unknowns), lambda part: part.args[0]) for side in candidates[0]]
+    )
     for system in candidates:
         try:
             solutions = sympy.solve(system, unknowns, dict=True, simplify=True)

@@ -21,7 +21,8 @@ _DEMODULATION = """
 HEP = Rule(
     name="hep",
     hidden=_DEMODULATION,
-    output=_DEMODULATION + "    nudge = -training*beta*exp(I*omega*t)*cost_slope           : 1  # makes the network complex",
+    output=_DEMODULATION
+    + "    nudge = -training*beta*exp(I*omega*t)*cost_slope           : 1  # makes the network complex",
     everywhere=_MEAN_RATE,
     synapses=_SYNAPSES,
     parameters=_PARAMETERS,

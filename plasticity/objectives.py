@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Loss:
-    """`equations` define `cost_slope`, the loss's derivative by `u`, and if there is a target `y`, each output's `cost`.
+    """`equations` define `cost_slope`, the loss's derivative by `u`, and given a target `y`, each output's `cost`.
 
     `lateral` holds sums over the output layer that they need.
     """

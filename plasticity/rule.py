@@ -62,7 +62,9 @@ class Rule(Printable):
     def _sections(self) -> dict[str, str]:
         return {part: getattr(self, part) for part in PARTS}
 
-    def with_equations(self, name: str | None = None, parameters: Mapping[str, Any] | None = None, **parts: str) -> Rule:
+    def with_equations(
+        self, name: str | None = None, parameters: Mapping[str, Any] | None = None, **parts: str
+    ) -> Rule:
         """A copy in which the given lines replace those for the same variables: ``with_equations(synapses="...")``."""
         for part in parts.keys() - set(PARTS):
             raise unknown("part of a rule,", part, PARTS)

@@ -54,7 +54,7 @@ def activated(settings: Settings, compile_only: bool = False) -> Iterator[None]:
             wanted["devices.cpp_standalone.openmp_threads"] = settings.threads if settings.threads > 1 else 0
         name = "runtime" if settings.backend == "numpy" else settings.backend
         if is_standalone(settings):
-            wanted["devices.cpp_standalone.extra_make_args_unix"] = [f"-j{os.cpu_count() or 1}"]
+            wanted["devices.cpp_standalone.extra_make_args_unix"] = ["-s", f"-j{os.cpu_count() or 1}"]
             folder = undo.enter_context(tempfile.TemporaryDirectory(prefix="prospective-"))
             options = {"build_on_run": False, "directory": folder}
             all_devices[name].reinit()

@@ -36,13 +36,19 @@ def state_variables(objects: Iterable[Any]) -> Iterator[tuple[str, Any]]:
 def capture(network: Network, variables: Mapping[str, Any]) -> State:
     _, key, position, has_gauss, gauss = np.random.get_state()
     state = {name: np.array(variable.get_value()) for name, variable in variables.items()}
-    return state | {"t": np.array(network.t_), "random_key": np.array(key), "random_rest": np.array([position, has_gauss, gauss])}
+    return state | {
+        "t": np.array(network.t_),
+        "random_key": np.array(key),
+        "random_rest": np.array([position, has_gauss, gauss]),
+    }
 
 
 def restore(network: Network, variables: Mapping[str, Any], state: State) -> None:
     for name, variable in variables.items():
         if name not in state:
-            raise InputError(f"The checkpoint lacks '{name}', so it is of another model. Start afresh with --overwrite.")
+            raise InputError(
+                f"The checkpoint lacks '{name}', so it is of another model. Start afresh with --overwrite."
+            )
         if isinstance(variable, DynamicArrayVariable):
             variable.resize(state[name].shape if variable.ndim > 1 else len(state[name]))
         variable.set_value(state[name])
@@ -58,7 +64,10 @@ def identity(task: str, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def check_same_run(stored: Mapping[str, Any], wanted: Mapping[str, Any], path: Path) -> None:
     for name in (name for name in wanted if name in stored and stored[name] != wanted[name]):
-        old, new = (str(v.get("$quantity", v.get("name", "another")) if isinstance(v, dict) else v) for v in (stored[name], wanted[name]))
+        old, new = (
+            str(v.get("$quantity", v.get("name", "another")) if isinstance(v, dict) else v)
+            for v in (stored[name], wanted[name])
+        )
         raise InputError(
             f"'{path}' is from a run with {name} = {old}, not {new}. Resume with its settings, choose another --out, "
             "or start afresh with --overwrite."
@@ -78,7 +87,9 @@ def load(path: Path, run: Mapping[str, Any]) -> State:
         with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
             state = dict(archive)
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError):
-        raise InputError(f"The checkpoint '{path}' is cut short or damaged. Restore it, or start afresh with --overwrite.") from None
+        raise InputError(
+            f"The checkpoint '{path}' is cut short or damaged. Restore it, or start afresh with --overwrite."
+        ) from None
     check_version(state.get("format_version"), FORMAT_VERSION, "checkpoint", path)
     check_same_run(json.loads(str(state["run"])), run, path)
     return state

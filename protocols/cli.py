@@ -28,8 +28,8 @@ BAD_INPUT, DIVERGED, INTERRUPTED = 2, 3, 130
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
 
     def error(self, message: str) -> Any:
         raise InputError(f"{message}. See '{self.prog} --help'.")
@@ -44,8 +44,14 @@ class _Joined(argparse.Action):
 
 def _add_settings(parser: argparse.ArgumentParser, task: Task, positional: Sequence[str] = ()) -> None:
     for field in dataclasses.fields(task.settings):
-        default, about = field.default_factory(), field.metadata  # type: ignore[misc]
-        shown = " ".join(map(str, default)) if isinstance(default, tuple) else "" if default is None else str(default).replace(". ", " ")
+        default, about = field.metadata["default"], field.metadata
+        shown = (
+            " ".join(map(str, default))
+            if isinstance(default, tuple)
+            else ""
+            if default is None
+            else str(default).replace(". ", " ")
+        )
         text, name = about["help"] + (f" (default: {shown})" if shown else ""), field.name.replace("_", "-")
         if field.name in positional:
             parser.add_argument(field.name, nargs="?", help=text)
@@ -96,7 +102,13 @@ def _parser() -> argparse.ArgumentParser:
     for name, task in Result.tasks.items():
         each = command(name, commands.run_sweep, task.summary, swept)
         each.set_defaults(task=task)
-        each.add_argument("--over", nargs="+", action="append", metavar=("SETTING", "VALUE"), help="a setting and its values; repeatable")
+        each.add_argument(
+            "--over",
+            nargs="+",
+            action="append",
+            metavar=("SETTING", "VALUE"),
+            help="a setting and its values; repeatable",
+        )
         _add_output(each, "folder for sweep.nc and each run; finished runs are not repeated")
         _add_cluster(each)
         _add_settings(each, task, task.positional[:1])
@@ -121,7 +133,13 @@ def _attach_negatives(arguments: Sequence[str]) -> list[str]:
     """``--tau -1ms`` must reach the check of the value, not be taken for a flag."""
     joined: list[str] = []
     for word in arguments:
-        if joined and joined[-1].startswith("--") and "=" not in joined[-1] and word[:1] == "-" and word[1:2] in set("0123456789."):
+        if (
+            joined
+            and joined[-1].startswith("--")
+            and "=" not in joined[-1]
+            and word[:1] == "-"
+            and word[1:2] in set("0123456789.")
+        ):
             joined[-1] += f"={word}"
         else:
             joined.append(word)
@@ -140,7 +158,9 @@ def _run(arguments: Sequence[str]) -> int:
     namespace, extra = _parser().parse_known_args(_attach_negatives(arguments))
     options = vars(namespace)
     if extra:
-        names = [field.name for field in dataclasses.fields(options.get("task", Result.tasks["teacher-student"]).settings)]
+        names = [
+            field.name for field in dataclasses.fields(options.get("task", Result.tasks["teacher-student"]).settings)
+        ]
         raise unknown("option", extra[0].partition("=")[0], [f"--{name.replace('_', '-')}" for name in names])
     as_json, command = options.pop("json", False), options.pop("command")
     report: commands.Report = command(**options)

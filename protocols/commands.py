@@ -61,7 +61,9 @@ def run_task(task: Task, animation: Path | None = None, **options: Any) -> Repor
     if animation is not None:
         if animation.suffix.lower() != ".gif":
             raise InputError(f"--animation {animation} is not a GIF. Give a name that ends in .gif.")
-        claim_folder(animation.parent, [animation.name], options.get("overwrite", False) or options.get("resume", False))
+        claim_folder(
+            animation.parent, [animation.name], options.get("overwrite", False) or options.get("resume", False)
+        )
     for name in sorted(options.keys() & {"attach", "config"}):
         raise InputError(f"'{name}' cannot be set in a config file. Remove it.")
     result = task(**options)
@@ -81,9 +83,14 @@ def run_task(task: Task, animation: Path | None = None, **options: Any) -> Repor
 def compare(**options: Any) -> Report:
     """Train prospective, instantaneous and leaky students (50 epochs by default), and show them side by side."""
     options = _settings(options)
-    out, neurons = Path(options.pop("out", "results/compare")), options.pop("neurons", ["prospective", "instantaneous", "leaky"])
+    out, neurons = (
+        Path(options.pop("out", "results/compare")),
+        options.pop("neurons", ["prospective", "instantaneous", "leaky"]),
+    )
     own = {name: options.pop(name) for name in ("equations", "neuron") if name in options}
-    models = {name: {"neuron": name} for name in neurons} | ({own.get("neuron", "own"): own} if own else {})
+    models: dict[str, Any] = {name: {"neuron": name} for name in neurons} | (
+        {own.get("neuron", "own"): own} if own else {}
+    )
     overwrite, _ = options.pop("overwrite", False), options.pop("resume", None)
     options.setdefault("epochs", COMPARE_EPOCHS)
     for model in models.values():
@@ -94,8 +101,12 @@ def compare(**options: Any) -> Report:
         results.append(teacher_student(out=out / name, resume=again, overwrite=overwrite, **options, **model))
     figures.save_figure(figures.plot(*results), out / FIGURE_FILE)
     rows = [("", *(result.label for result in results))]
-    rows += [(name, *(result.metrics[name] for result in results)) for name in ("test_loss", "test_nmse", "us_per_step")]
-    return Report({result.label: result.metrics for result in results}, f"{_table(rows)}\n\nThe figure is {out / FIGURE_FILE}")
+    rows += [
+        (name, *(result.metrics[name] for result in results)) for name in ("test_loss", "test_nmse", "us_per_step")
+    ]
+    return Report(
+        {result.label: result.metrics for result in results}, f"{_table(rows)}\n\nThe figure is {out / FIGURE_FILE}"
+    )
 
 
 def run_sweep(task: Task, over: Sequence[Sequence[str]] = (), **options: Any) -> Report:
@@ -109,9 +120,14 @@ def run_sweep(task: Task, over: Sequence[Sequence[str]] = (), **options: Any) ->
     axes = {name.replace("-", "_"): values for name, values in listed.items() if name.replace("-", "_") not in flags}
     axes |= {name.replace("-", "_"): values for name, *values in over}
     data = sweep(task, axes, **{name: value for name, value in options.items() if name not in axes or name in flags})
-    scalars = [name for name, variable in data.items() if variable.dims == tuple(axes) and name not in ("run", "message")]
+    scalars = [
+        name for name, variable in data.items() if variable.dims == tuple(axes) and name not in ("run", "message")
+    ]
     records = data[scalars].to_dataframe(list(axes)).reset_index().to_dict("records")
-    lines = [_table([list(records[0]), *(list(record.values()) for record in records)]), *sorted(set(data["message"].values.ravel()) - {""})]
+    lines = [
+        _table([list(records[0]), *(list(record.values()) for record in records)]),
+        *sorted(set(data["message"].values.ravel()) - {""}),
+    ]
     if "out" in options:
         lines.append(f"\nThe dataset is {Path(options['out']) / SWEEP_FILE}")
     return Report({"task": task.name, "runs": records}, "\n".join(lines))
@@ -122,7 +138,9 @@ def run_reproduce(**options: Any) -> Report:
     out = options.setdefault("out", Path("results/paper"))
     claims = reproduce(**options)
     rows = [(claim.verdict, claim.source, claim.measured) for claim in claims]
-    return Report({"claims": [vars(claim) for claim in claims]}, f"{_table(rows)}\n\nThe report is {out / 'report.html'}")
+    return Report(
+        {"claims": [vars(claim) for claim in claims]}, f"{_table(rows)}\n\nThe report is {out / 'report.html'}"
+    )
 
 
 def run_predict(result: str, data: str, **changes: Any) -> Report:
@@ -157,7 +175,14 @@ def cuda_compare(tasks: Sequence[str], backend: str = "cuda_standalone") -> Repo
     for name in _short_runs(tasks):
         print(f"Running {name} ...", file=sys.stderr)
         settings, variable = SHORT_RUNS[name]
-        other, fused = (Result.tasks[name](backend=each, precision="float64", progress=False, **settings) for each in (backend, "fused"))
-        difference = float(np.abs(other[variable].values - fused[variable].values).max() / np.abs(fused[variable]).max())
-        rows.append((name, difference, difference < AGREEMENT, other.metrics["us_per_step"], fused.metrics["us_per_step"]))
+        other, fused = (
+            Result.tasks[name](backend=each, precision="float64", progress=False, **settings)
+            for each in (backend, "fused")
+        )
+        difference = float(
+            np.abs(other[variable].values - fused[variable].values).max() / np.abs(fused[variable]).max()
+        )
+        rows.append(
+            (name, difference, difference < AGREEMENT, other.metrics["us_per_step"], fused.metrics["us_per_step"])
+        )
     return Report({}, _table(rows), int(not all(row[2] for row in rows)))

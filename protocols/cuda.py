@@ -22,20 +22,28 @@ from neuron_models import InputError
 
 def _nvcc() -> str | None:
     root = os.environ.get("CUDA_PATH")
-    return shutil.which("nvcc", path=f"{root}/bin") if root else shutil.which("nvcc") or shutil.which("/usr/local/cuda/bin/nvcc")
+    return (
+        shutil.which("nvcc", path=f"{root}/bin")
+        if root
+        else shutil.which("nvcc") or shutil.which("/usr/local/cuda/bin/nvcc")
+    )
 
 
 def _has_gpu() -> bool:
     tool = shutil.which("nvidia-smi")
-    return tool is not None and "GPU" in subprocess.run([tool, "-L"], capture_output=True, text=True, check=False).stdout
+    return (
+        tool is not None and "GPU" in subprocess.run([tool, "-L"], capture_output=True, text=True, check=False).stdout
+    )
 
 
 def missing(need_gpu: bool) -> list[str]:
     """What this machine lacks, each with its remedy."""
+    has_extra = importlib.util.find_spec("brian2cuda") is not None
     lacks = {
-        "brian2cuda (install the extra with pip install '.[cuda]', on Python 3.12 or later)": not importlib.util.find_spec("brian2cuda"),
+        "brian2cuda (install the extra with pip install '.[cuda]', on Python 3.12 or later)": not has_extra,
         "nvcc (install the CUDA toolkit, and put nvcc on the PATH or set CUDA_PATH)": _nvcc() is None,
-        "an NVIDIA GPU (nvidia-smi finds none; 'prospective cuda-build' compiles without one)": need_gpu and not _has_gpu(),
+        "an NVIDIA GPU (nvidia-smi finds none; 'prospective cuda-build' compiles without one)": need_gpu
+        and not _has_gpu(),
     }
     return [what for what, lacking in lacks.items() if lacking]
 
@@ -59,11 +67,18 @@ def _curand_paths(root: Path, links: Path) -> dict[str, list[Path]]:
     return {"CPATH": [home / "include"], "LIBRARY_PATH": [links], "LD_LIBRARY_PATH": [home / "lib"]}
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """brian2cuda lists every preference at each build."""
+    return record.levelno > logging.INFO
+
+
 @contextlib.contextmanager
 def toolchain(compile_only: bool) -> Iterator[dict[str, Any]]:
     """Sets up the environment for a build, and gives the preferences that it needs."""
     if lacks := missing(need_gpu=not compile_only):
-        raise InputError(f"'cuda_standalone' needs what this machine lacks: {'; '.join(lacks)}. Or use --backend fused.")
+        raise InputError(
+            f"'cuda_standalone' needs what this machine lacks: {'; '.join(lacks)}. Or use --backend fused."
+        )
     import brian2cuda  # noqa: F401  (registers the device and its preferences)
 
     backend, root = "devices.cuda_standalone.cuda_backend", _root(_nvcc() or "nvcc")
@@ -74,12 +89,13 @@ def toolchain(compile_only: bool) -> Iterator[dict[str, Any]]:
         wanted |= {f"{backend}.detect_gpus": False, f"{backend}.gpu_id": 0, f"{backend}.compute_capability": 8.0}
     with tempfile.TemporaryDirectory(prefix="curand-") as links:
         paths = _curand_paths(root, Path(links))
-        environment = {key: os.pathsep.join(filter(None, [*map(str, added), os.environ.get(key)])) for key, added in paths.items()}
-        log = logging.getLogger("brian2cuda")  # which would list every preference
-        level = log.level
-        log.setLevel(logging.WARNING)
+        environment = {
+            key: os.pathsep.join(filter(None, [*map(str, added), os.environ.get(key)])) for key, added in paths.items()
+        }
+        log = logging.getLogger("brian2cuda.device")
+        log.addFilter(_is_news)
         try:
             with mock.patch.dict(os.environ, {**environment, "CUDA_PATH": str(root)}):
                 yield wanted
         finally:
-            log.setLevel(level)
+            log.removeFilter(_is_news)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -39,8 +40,10 @@ class Experiment:
 def check_size(settings: Settings, sizes: Sequence[int], batch: int, steps: int, other_values: float = 0) -> None:
     """Refuse a run that cannot fit, before anything is allocated."""
     if steps > MOST_STEPS:
-        raise InputError(f"The run would take {steps:,} steps, and the limit is {MOST_STEPS:,}. Shorten it, or use a larger dt.")
-    matrices = [pre * post for pre, post in zip(sizes, sizes[1:], strict=False)]
+        raise InputError(
+            f"The run would take {steps:,} steps, and the limit is {MOST_STEPS:,}. Shorten it, or use a larger dt."
+        )
+    matrices = [pre * post for pre, post in itertools.pairwise(sizes)]
     copies = 1 if settings.backend == "fused" else batch
     width = 4 if settings.precision == "float32" else 8
     needed = (24 + 14 * width) * sum(matrices) + 40 * width * batch * sum(sizes) + 48 * other_values
@@ -54,4 +57,6 @@ def check_size(settings: Settings, sizes: Sequence[int], batch: int, steps: int,
 def check_memory(needed: float, what: str, remedy: str) -> None:
     total: Any = psutil.virtual_memory().total
     if needed > total:
-        raise InputError(f"{what} need about {needed / 1e9:,.1f} GB of memory, and this machine has {total / 1e9:.1f} GB. {remedy}")
+        raise InputError(
+            f"{what} need about {needed / 1e9:,.1f} GB of memory, and this machine has {total / 1e9:.1f} GB. {remedy}"
+        )

@@ -38,7 +38,9 @@ class NotebookFigure(Figure):
         return self.png()
 
 
-def panels(columns: int, rows: int = 1, ax: Any = None, size: tuple[float, float] = (4.4, 3.3)) -> tuple[Any, list[Any]]:
+def panels(
+    columns: int, rows: int = 1, ax: Any = None, size: tuple[float, float] = (4.4, 3.3)
+) -> tuple[Any, list[Any]]:
     """What to return, and the axes to draw on: a new figure's, or the one that was given."""
     if ax is not None:
         return ax, [ax]
@@ -59,15 +61,22 @@ def shades(count: int) -> list[Any]:
 def styled(results: Sequence[Result]) -> Iterator[tuple[Result, dict[str, Any]]]:
     """Each result with its line's colour, style and label. Labels name the settings that differ."""
     settings = [result.settings for result in results]
-    shown = [{k: str(getattr(v, "name", v)) for k, v in each.items() if k not in ("neuron", "equations", "weights", "data")} for each in settings]
+    shown = [
+        {k: str(getattr(v, "name", v)) for k, v in each.items() if k not in ("neuron", "equations", "weights", "data")}
+        for each in settings
+    ]
     differing = [key for key in shown[0] if len({each.get(key) for each in shown}) > 1]
-    spare, colours, seen = itertools.cycle(OTHER_COLOURS), dict(COLOURS), []
+    spare, colours = itertools.cycle(OTHER_COLOURS), dict(COLOURS)
+    seen: list[str] = []
     for result, values in zip(results, shown, strict=True):
         name = result.label
         if name not in colours:
             colours[name] = next(spare)
         label = ", ".join([name, *(f"{key} = {values[key]}" for key in differing if values.get(key, "None") != "None")])
-        yield result, {"color": colours[name], "linestyle": LINE_STYLES[seen.count(name) % len(LINE_STYLES)], "label": label}
+        yield (
+            result,
+            {"color": colours[name], "linestyle": LINE_STYLES[seen.count(name) % len(LINE_STYLES)], "label": label},
+        )
         seen.append(name)
 
 
@@ -83,7 +92,12 @@ def rolling_mean(values: Any, window: int) -> np.ndarray:
 
 def learning_curves(results: Sequence[Result], ax: Any, along: str, ylabel: str, window: int = 1) -> None:
     for result, style in styled(results):
-        ax.plot(result[along], rolling_mean(result["train_loss"].values, window), marker="." if result[along].size < 3 else None, **style)
+        ax.plot(
+            result[along],
+            rolling_mean(result["train_loss"].values, window),
+            marker="." if result[along].size < 3 else None,
+            **style,
+        )
     ax.set(xlabel=along, ylabel=ylabel, yscale="log" if any(result[along].size for result in results) else "linear")
     legend(ax)
 
@@ -95,7 +109,9 @@ def plot_lag(results: Result | Sequence[Result], ax: Any = None) -> Any:
     width = 0.8 / len(results)
     for position, (result, style) in enumerate(styled(results)):
         lag = result["error_lag"]
-        bars = axis.bar(np.arange(lag.size) + (position + 0.5) * width - 0.4, lag, width, color=style["color"], label=style["label"])
+        bars = axis.bar(
+            np.arange(lag.size) + (position + 0.5) * width - 0.4, lag, width, color=style["color"], label=style["label"]
+        )
         axis.bar_label(bars, fmt="%g", fontsize="small")
         axis.set_xticks(range(lag.size), lag["layer"].values)
     axis.set(ylabel="lag of the error (ms)", yscale="symlog")

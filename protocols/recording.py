@@ -73,7 +73,9 @@ def trained_weights(circuit: Circuit) -> Variables:
     variables = {}
     for group, name in circuit.learned:
         dimensions, shape = _layout(circuit, group)
-        variables[f"{TRAINED}{group.name}.{name}"] = labelled(dimensions, np.reshape(group.variables[name].get_value(), shape))
+        variables[f"{TRAINED}{group.name}.{name}"] = labelled(
+            dimensions, np.reshape(group.variables[name].get_value(), shape)
+        )
     return variables
 
 
@@ -82,7 +84,11 @@ def load_weights(circuit: Circuit, weights: Mapping[str, Any]) -> None:
     places = {f"{group.name}.{name}": (group, name) for group, name in circuit.learned}
     for key in sorted(places.keys() ^ weights.keys()):
         if key.endswith((".w", ".w_im")):
-            holder = "this network, but not the given weights" if key in places else "the given weights, but not this network"
+            holder = (
+                "this network, but not the given weights"
+                if key in places
+                else "the given weights, but not this network"
+            )
             raise InputError(f"'{key}' is in {holder}. Use the task and layers of the run that they came from.")
     for key in places.keys() & weights.keys():
         group, name = places[key]

@@ -39,7 +39,11 @@ def _versions() -> dict[str, str]:
 
 
 def save_dataset(data: xr.Dataset, path: Path) -> None:
-    encoding = {name: {"zlib": True, "complevel": 1} for name, v in data.data_vars.items() if v.size > 1000 and v.dtype.kind in "iuf"}
+    encoding = {
+        name: {"zlib": True, "complevel": 1}
+        for name, v in data.data_vars.items()
+        if v.size > 1000 and v.dtype.kind in "iuf"
+    }
     buffer = io.BytesIO()
     data.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
     write_atomically(path, buffer.getvalue())
@@ -50,7 +54,9 @@ def load_dataset(path: Path, what: str) -> xr.Dataset:
     try:
         data = xr.load_dataset(io.BytesIO(content), engine="h5netcdf", decode_times=False, decode_timedelta=False)
     except (OSError, ValueError, KeyError, RuntimeError):
-        raise InputError(f"'{path}' is not a whole {what}: it is cut short, damaged or of another kind. Copy or run it again.") from None
+        raise InputError(
+            f"'{path}' is not a whole {what}: it is cut short, damaged or of another kind. Copy or run it again."
+        ) from None
     check_version(data.attrs.get("format_version"), FORMAT_VERSION, what, path)
     return data
 
@@ -89,7 +95,9 @@ class Result:
         return self.data[name]
 
     def _prefixed(self, prefix: str) -> dict[str, np.ndarray]:
-        arrays = {str(name).removeprefix(prefix): v.values for name, v in self.data.items() if str(name).startswith(prefix)}
+        arrays = {
+            str(name).removeprefix(prefix): v.values for name, v in self.data.items() if str(name).startswith(prefix)
+        }
         return {name: array.astype(str) if array.dtype == object else array for name, array in arrays.items()}
 
     @property
@@ -144,8 +152,15 @@ class Result:
 
     def _repr_html_(self) -> str:
         def table(rows: Mapping[str, Any]) -> str:
-            cells = {key: f"{value:.4g}" if isinstance(value, float) else getattr(value, "name", value) for key, value in rows.items()}
-            return "<table>" + "".join(f"<tr><th>{k}</th><td>{html.escape(str(v)[:200])}</td></tr>" for k, v in cells.items()) + "</table>"
+            cells = {
+                key: f"{value:.4g}" if isinstance(value, float) else getattr(value, "name", value)
+                for key, value in rows.items()
+            }
+            return (
+                "<table>"
+                + "".join(f"<tr><th>{k}</th><td>{html.escape(str(v)[:200])}</td></tr>" for k, v in cells.items())
+                + "</table>"
+            )
 
         equations = html.escape("\n\n".join(f"# {name}\n{text}" for name, text in self.equations.items()))
         details = {

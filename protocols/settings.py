@@ -34,7 +34,10 @@ _FILE_PARAMETERS = {"tau": 1 * second, "tau_prime": "tau", "tau_a": 10 * ms}
 
 def setting(default: Any, reader: Reader, description: str, many: bool = False) -> Any:
     """A field of a settings class. None is always allowed where it is the default; `many` marks a list."""
-    return dataclasses.field(default_factory=lambda: default, metadata={"read": reader, "help": description, "many": many})
+    return dataclasses.field(
+        default_factory=lambda: default,
+        metadata={"default": default, "read": reader, "help": description, "many": many},
+    )
 
 
 def named(shipped: Mapping[str, Any], kind: type) -> Reader:
@@ -71,7 +74,9 @@ def _read_weights(name: str, value: Any) -> dict[str, np.ndarray]:
 
 def _read_variable(name: str, value: Any) -> str:
     if not isinstance(value, str) or value.count(".") != 1:
-        raise InputError(f"{name} = {value!r} is not of the form group.variable. Write, say, 'layer1.u' or 'synapses2.w'.")
+        raise InputError(
+            f"{name} = {value!r} is not of the form group.variable. Write, say, 'layer1.u' or 'synapses2.w'."
+        )
     return value
 
 
@@ -88,14 +93,18 @@ class Settings:
     neuron: Any = setting("prospective", named(NEURONS, NeuronModel), f"neuron model: {', '.join(NEURONS)}")
     equations: Any = setting(None, _read_equations, "file with your own neuron model instead, which defines u from f")
     error_neuron: Any = setting(None, named(NEURONS, NeuronModel), "model of the error compartment, if it differs")
-    tau: Any = setting(None, values.time(), "membrane time constant (1 s for teacher-student, tracking and fit, else 100 ms)")
+    tau: Any = setting(
+        None, values.time(), "membrane time constant (1 s for teacher-student, tracking and fit, else 100 ms)"
+    )
     tau_prime: Any = setting(None, values.time(zero=True), "how far prospective neurons look ahead (tau)")
     tau_a: Any = setting(None, values.time(), "time constant of the adaptation current (10 ms)")
     tau_spread: float = setting(0.0, values.number(0, 3), "sd of log(tau) from neuron to neuron")
     noise: float = setting(0.0, values.number(), "white noise in the voltage's input, in sqrt(s)")
     dt: Any = setting(1 * ms, values.time(), "time step")
     weights: Any = setting(None, _read_weights, "result whose trained weights to start from")
-    record: tuple[str, ...] = setting((), values.several(_read_variable, 0), "variables to record, as layer1.u", many=True)
+    record: tuple[str, ...] = setting(
+        (), values.several(_read_variable, 0), "variables to record, as layer1.u", many=True
+    )
     record_interval: Any = setting(100 * ms, values.time(), "time between recorded samples")
     lag: bool = setting(False, values.flag, "measure how far each layer's error lags behind the instantaneous one")
     backend: str = setting("fused", values.choice(BACKENDS), ", ".join(BACKENDS))
@@ -113,12 +122,15 @@ class Settings:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if value is not None or field.default_factory() is not None:  # type: ignore[misc]
+            if value is not None or field.metadata["default"] is not None:
                 self._set(field.name, field.metadata["read"](field.name, value))
         self.complete()
         model = self.neuron_model()
         for name in ("tau_prime", "tau_a"):
-            if getattr(self, name) is not None and name not in {*model.parameters, *(model.error_model or model).parameters}:
+            if getattr(self, name) is not None and name not in {
+                *model.parameters,
+                *(model.error_model or model).parameters,
+            }:
                 warnings.warn(f"{name} has no effect: '{model.name}' neurons do not use it.", stacklevel=2)
         for part in (model, model.error_model or model):
             check_time_step(part, part.typical_values(), self.dt)
@@ -153,10 +165,14 @@ class Settings:
     def neuron_model(self, **overrides: Any) -> NeuronModel:
         """The model, with the time constants of these settings. A `NeuronModel` keeps those that are not given."""
         if self.equations is not None and self.neuron != "prospective":
-            raise InputError(f"Both equations and neuron = '{getattr(self.neuron, 'name', self.neuron)}' are given. Leave one out.")
+            raise InputError(
+                f"Both equations and neuron = '{getattr(self.neuron, 'name', self.neuron)}' are given. Leave one out."
+            )
         model = self._tuned(self.equations or self.neuron, isinstance(self.neuron, str), overrides)
         if self.error_neuron is not None:
-            model = replace(model, error_model=self._tuned(self.error_neuron, isinstance(self.error_neuron, str), overrides))
+            model = replace(
+                model, error_model=self._tuned(self.error_neuron, isinstance(self.error_neuron, str), overrides)
+            )
         noise = overrides.get("noise", self.noise)
         return model.with_noise(noise * second**0.5) if np.any(noise) else model
 
@@ -171,7 +187,9 @@ class SupervisedSettings(LearningSettings):
     rule: Any = setting("bp", named(RULES, Rule), f"learning rule: {', '.join(RULES)}")
     beta: Any = setting(None, values.number(inclusive=False), "strength of the nudge, for the rules that have one")
     optimiser: Any = setting("adam", named(OPTIMISERS, Optimiser), "adam or sgd")
-    activation: Any = setting(None, read_activation, "a name or an expression in u (relu; shifted-sigmoid if recurrent)")
+    activation: Any = setting(
+        None, read_activation, "a name or an expression in u (relu; shifted-sigmoid if recurrent)"
+    )
 
     def rule_model(self) -> Rule:
         rule = RULES[self.rule] if isinstance(self.rule, str) else self.rule

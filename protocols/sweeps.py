@@ -71,7 +71,9 @@ def _dask_client(scheduler: Any) -> Iterator[Any]:
     try:
         client = Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at '{scheduler}' ({error}). Check the address: tcp://host:port.") from None
+        raise InputError(
+            f"No Dask scheduler answers at '{scheduler}' ({error}). Check the address: tcp://host:port."
+        ) from None
     with client:
         yield client
 
@@ -97,7 +99,9 @@ def _completed(jobs: Sequence[Job], scheduler: Any, workers: int | None) -> Iter
         pool.shutdown(kill_workers=True)
 
 
-def run_all(jobs: Sequence[Job], out: Path | None, scheduler: Any = None, workers: int | None = None, progress: bool = True) -> list[Result]:
+def run_all(
+    jobs: Sequence[Job], out: Path | None, scheduler: Any = None, workers: int | None = None, progress: bool = True
+) -> list[Result]:
     """The result of each job. Those that `out` already holds are not run again."""
     done: dict[str, Result] = {}
     waiting = {job.key: job for job in jobs}
@@ -109,7 +113,11 @@ def run_all(jobs: Sequence[Job], out: Path | None, scheduler: Any = None, worker
             except InputError as error:
                 raise InputError(f"{error} Delete the file to repeat that run.") from None
     failures = []
-    pace = {"mininterval": 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 15, "unit": "run", "smoothing": 0}
+    pace = {
+        "mininterval": 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 15,
+        "unit": "run",
+        "smoothing": 0,
+    }
     with tqdm(total=len(done) + len(waiting), initial=len(done), desc="sweep", disable=not progress, **pace) as bar:
         for job, future in _completed(list(waiting.values()), scheduler, workers) if waiting else ():
             try:
@@ -131,17 +139,33 @@ def _coordinate(name: str, given: Sequence[Any]) -> xr.Variable:
     elif all(isinstance(value, int | float) for value in given):
         labels = list(given)
     else:
-        labels = [" ".join(map(str, v)) if isinstance(v, tuple) else fingerprint(v) if isinstance(v, dict) else str(getattr(v, "name", v)) for v in given]
+        labels = [
+            " ".join(map(str, v))
+            if isinstance(v, tuple)
+            else fingerprint(v)
+            if isinstance(v, dict)
+            else str(getattr(v, "name", v))
+            for v in given
+        ]
     if len(set(labels)) < len(labels):
-        raise InputError(f"The sweep over {name} has the same label twice in {labels}. Give each value once, and each model its own name.")
+        raise InputError(
+            f"The sweep over {name} has the same label twice in {labels}. Give each value once, "
+            "and each model its own name."
+        )
     return labelled(name, labels, "s" if isinstance(given[0], Quantity) else "1")
 
 
 def _combine(results: Sequence[Result], coordinates: Mapping[str, xr.Variable]) -> xr.Dataset:
     """Every variable but the weights, with a dimension for each swept setting. NaN marks what a run did not give."""
-    runs = [result.data.drop_vars([name for name in result.data if str(name).startswith((TRAINED, SETTING))]) for result in results]
+    runs = [
+        result.data.drop_vars([name for name in result.data if str(name).startswith((TRAINED, SETTING))])
+        for result in results
+    ]
     runs = [run.rename({name: f"{name}_used" for name in coordinates if name in run.variables}) for run in runs]
-    runs = [run.assign_coords({name: np.arange(size) for name, size in run.sizes.items() if name not in run.coords}) for run in runs]
+    runs = [
+        run.assign_coords({name: np.arange(size) for name, size in run.sizes.items() if name not in run.coords})
+        for run in runs
+    ]
     runs = list(xr.align(*runs, join="outer"))
     shape, data = [len(coordinate) for coordinate in coordinates.values()], {}
     for name in dict.fromkeys(name for run in runs for name in run.data_vars):
@@ -197,25 +221,42 @@ def sweep(
     for name, listed in over.items():
         if name not in fields:
             raise unknown("setting", name, fields)
-        if name in fixed or isinstance(listed, str) or not hasattr(listed, "__len__") or getattr(listed, "ndim", 1) == 0:
-            raise InputError(f"The sweep over {name} needs a list of values, and no fixed value beside it, but has {listed!r}.")
+        if (
+            name in fixed
+            or isinstance(listed, str)
+            or not hasattr(listed, "__len__")
+            or getattr(listed, "ndim", 1) == 0
+        ):
+            raise InputError(
+                f"The sweep over {name} needs a list of values, and no fixed value beside it, but has {listed!r}."
+            )
         axes[name] = [None if value is None else fields[name].metadata["read"](name, value) for value in listed]
     if not 0 < (count := math.prod(map(len, axes.values())) if axes else 0) <= MOST_RUNS:
         raise InputError(f"The sweep has {count:,} runs. Give settings to vary, for 1 to {MOST_RUNS:,} combinations.")
     coordinates = {name: _coordinate(name, listed) for name, listed in axes.items()}
-    jobs = [Job.checked(chosen, fixed | dict(zip(axes, point, strict=True))) for point in itertools.product(*axes.values())]
+    jobs = [
+        Job.checked(chosen, fixed | dict(zip(axes, point, strict=True))) for point in itertools.product(*axes.values())
+    ]
     folder, keys = None if out is None else Path(out), [job.key for job in jobs]
     if folder is not None:
         claim_folder(folder, [], allowed=True)
         if (folder / SWEEP_FILE).exists() and not overwrite:
             earlier = load_dataset(folder / SWEEP_FILE, "sweep")
             if not set(earlier["run"].values.ravel()) <= set(keys):
-                raise InputError(f"'{folder / SWEEP_FILE}' holds runs that this sweep lacks. Choose another --out, or pass --overwrite.")
+                raise InputError(
+                    f"'{folder / SWEEP_FILE}' holds runs that this sweep lacks. "
+                    "Choose another --out, or pass --overwrite."
+                )
     results = run_all(jobs, folder, scheduler, workers, progress)
     data = _combine(results, coordinates)
     data["run"] = (list(axes), np.reshape(keys, data["diverged"].shape))
     shared = json.dumps(flatten({key: value for key, value in jobs[0].settings.items() if key not in axes}, {}))
-    data.attrs = {"format_version": FORMAT_VERSION, "task": chosen.name, "fixed": shared, "versions": results[0].data.attrs["versions"]}
+    data.attrs = {
+        "format_version": FORMAT_VERSION,
+        "task": chosen.name,
+        "fixed": shared,
+        "versions": results[0].data.attrs["versions"],
+    }
     if folder is not None:
         save_dataset(data, folder / SWEEP_FILE)
     return data

@@ -57,7 +57,9 @@ class Table:
     def mostly_numbers(self, name: str) -> bool:
         """True also for a column of measurements with a stray word in it."""
         values = self.columns[name]
-        return values.dtype.kind != "U" or 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in values.ravel()) > values.size
+        return (
+            values.dtype.kind != "U" or 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in values.ravel()) > values.size
+        )
 
     def numbers(self, names: Iterable[str]) -> np.ndarray:
         """Columns side by side, as (rows, values)."""
@@ -84,9 +86,13 @@ def _from_arrays(arrays: Mapping[Any, Any]) -> Table:
             raise InputError(f"'{name}' holds Python objects or rows of unequal length. Use a plain array.") from None
         if values.dtype.kind == "O" and all(isinstance(v, int | float | None) for v in values.ravel()):
             values = values.astype(float)
-        values = values.astype(str) if values.dtype.kind in "OS" else values.astype(int) if values.dtype == bool else values
+        values = (
+            values.astype(str) if values.dtype.kind in "OS" else values.astype(int) if values.dtype == bool else values
+        )
         if values.ndim == 0 or values.size == 0 or values.dtype.kind not in "iufU":
-            raise InputError(f"'{name}' has the shape {values.shape} and type {values.dtype}. Give rows of numbers or labels.")
+            raise InputError(
+                f"'{name}' has the shape {values.shape} and type {values.dtype}. Give rows of numbers or labels."
+            )
         for other, first in list(columns.items())[:1]:
             if len(first) != len(values):
                 raise InputError(
@@ -154,18 +160,24 @@ def _from_csv(path: Path) -> Table:
         header.pop()
     for row, cells in body:
         if len(cells) < len(header) or any(cells[len(header) :]):
-            place = f"ends before column '{header[len(cells)]}'" if len(cells) < len(header) else f"goes on after column '{header[-1]}'"
-            raise InputError(f"Row {row} has {len(cells)} values, but the header has {len(header)}: it {place}. Correct the row.")
+            place = (
+                f"ends before column '{header[len(cells)]}'"
+                if len(cells) < len(header)
+                else f"goes on after column '{header[-1]}'"
+            )
+            raise InputError(
+                f"Row {row} has {len(cells)} values, but the header has {len(header)}: it {place}. Correct the row."
+            )
     for name, count in collections.Counter(filter(None, header)).items():
         if count > 1:
             raise InputError(f"'{path}' has {count} columns named '{name}'. Give each its own name.")
     rows, columns = [row for row, _ in body], {}
-    for place, name in enumerate(header):
-        cells = [record[place] for _, record in body]
+    for position, name in enumerate(header):
+        cells = [record[position] for _, record in body]
         if name:
             columns[name] = cells
         elif any(cells) and cells not in ([str(k + first) for k in range(len(cells))] for first in (0, 1)):
-            raise InputError(f"Column {place + 1} of '{path}' has values but no name. Name it in the header.")
+            raise InputError(f"Column {position + 1} of '{path}' has values but no name. Name it in the header.")
     distinct = {cell for cells in columns.values() for cell in cells}
     comma = any("," in cell and _NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell) for cell in distinct)
     return Table({name: _typed(name, cells, comma, rows) for name, cells in columns.items()}, np.array(rows))
@@ -186,7 +198,9 @@ def read_table(name: str, source: Any) -> Table:
         with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
             size = sum(entry.file_size for entry in archive.zip.infolist()) if archive.zip else 0
             if size > psutil.virtual_memory().total / 10:
-                raise InputError(f"'{source}' unpacks to {size / 1e9:.1f} GB, over a tenth of the memory. Use fewer rows.")
+                raise InputError(
+                    f"'{source}' unpacks to {size / 1e9:.1f} GB, over a tenth of the memory. Use fewer rows."
+                )
             return _from_arrays(archive)
     except (zipfile.BadZipFile, EOFError, OSError) as error:
         raise InputError(f"'{source}' is not a whole .npz file ({error}). Save it again with numpy.savez.") from None

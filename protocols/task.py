@@ -44,7 +44,9 @@ def claim_folder(folder: Path, files: Sequence[str], allowed: bool) -> None:
     """Make sure that the folder can be written, and holds nothing that would be lost."""
     for name in files:
         if (folder / name).exists() and not allowed:
-            raise InputError(f"'{folder / name}' exists already. Choose another --out, go on with --resume, or pass --overwrite.")
+            raise InputError(
+                f"'{folder / name}' exists already. Choose another --out, go on with --resume, or pass --overwrite."
+            )
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -66,7 +68,7 @@ class Task:
         self.name, self.settings, self.build, self.plot, self.positional = name, settings, build, plot, positional
         self.summary = inspect.cleandoc(settings.__doc__ or "").splitlines()[0]
         fields = dataclasses.fields(settings)
-        described = "".join(f"{f.name} = {f.default_factory()!s}\n    {f.metadata['help']}\n" for f in fields)  # type: ignore[misc]
+        described = "".join(f"{f.name} = {f.metadata['default']!s}\n    {f.metadata['help']}\n" for f in fields)
         self.__doc__ = f"{self.summary}\n\nParameters\n----------\n{described}{_RUN_OPTIONS.lstrip()}"
         Result.tasks[name] = self
 
@@ -104,7 +106,9 @@ class Task:
             return result
         elif resume:
             warnings.warn(f"'{folder}' has no checkpoint yet, so the run starts from the beginning.", stacklevel=2)
-        result = self.run(settings, self.build, progress, attach, functools.partial(checkpoint.save, saved, run=run), state)
+        result = self.run(
+            settings, self.build, progress, attach, functools.partial(checkpoint.save, saved, run=run), state
+        )
         try:
             result.save(folder / RESULT_FILE, overwrite=True)
         except OSError as error:
@@ -129,7 +133,9 @@ class Task:
         settings = self.settings.read(given)
         backends.check(settings)
         if not backends.is_standalone(settings):
-            raise InputError(f"backend = '{settings.backend}' compiles as it runs. Use cpp_standalone or cuda_standalone.")
+            raise InputError(
+                f"backend = '{settings.backend}' compiles as it runs. Use cpp_standalone or cuda_standalone."
+            )
         with backends.activated(settings, compile_only=True):
             experiment, _ = self._prepare(settings, self.build(settings))
             backends.run_standalone(experiment, experiment.circuit.network(), compile_only=True)
@@ -153,7 +159,9 @@ class Task:
             if backends.is_standalone(settings):
                 steps = backends.run_standalone(experiment, network)
             else:
-                watch = Watch(experiment, network, f"{self.name}, {settings.neuron_model().name}" if progress else None, save)
+                watch = Watch(
+                    experiment, network, f"{self.name}, {settings.neuron_model().name}" if progress else None, save
+                )
                 if state is not None:
                     checkpoint.restore(network, watch.everything, state)
                 start = network.t_

@@ -12,7 +12,11 @@ from pathlib import Path
 def _own_helpers(source: str, number: int) -> str:
     """Every code object has helpers of the same names in an unnamed namespace. Give that namespace a name."""
     source, found = re.subn(r"(?m)^namespace \{", f"namespace helpers{number} {{", source)
-    return source.replace("using namespace brian;", f"using namespace brian; using namespace helpers{number};") if found else source
+    return (
+        source.replace("using namespace brian;", f"using namespace brian; using namespace helpers{number};")
+        if found
+        else source
+    )
 
 
 def merge_sources(project: Path) -> None:
@@ -25,6 +29,8 @@ def merge_sources(project: Path) -> None:
     for stem, folder in (("all_others", "."), ("all_code_objects", "code_objects")):
         parts = [name for name in names if name.parent == Path(folder)]
         merged = Path(stem).with_suffix(parts[0].suffix)
-        (project / merged).write_text("\n".join(_own_helpers((project / part).read_text(), k) for k, part in enumerate(parts)))
+        (project / merged).write_text(
+            "\n".join(_own_helpers((project / part).read_text(), k) for k, part in enumerate(parts))
+        )
         names = [merged, *(name for name in names if name not in parts)]
     makefile.write_text(text.replace(listed[0], f"SRCS = {' '.join(map(str, names))}"))

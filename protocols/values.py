@@ -15,7 +15,17 @@ from brian2 import Quantity, second
 from neuron_models.errors import InputError, unknown
 
 Reader = Callable[[str, Any], Any]  # (the setting's name, its value) -> the checked value
-_PER_SECOND = {"s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": 1e3, "msecond": 1e3, "us": 1e6, "μs": 1e6, "usecond": 1e6}
+_PER_SECOND = {
+    "s": 1,
+    "sec": 1,
+    "second": 1,
+    "seconds": 1,
+    "ms": 1e3,
+    "msecond": 1e3,
+    "us": 1e6,
+    "μs": 1e6,
+    "usecond": 1e6,
+}
 _TIME = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*\*?\s*(\S*)")
 
 
@@ -34,7 +44,9 @@ def time(zero: bool = False) -> Reader:
         elif (match and not match[2]) or isinstance(value, numbers.Real):
             raise InputError(f"{name} = {value} has no unit. Give one, as in '{value} ms' or '{value} s'.")
         else:
-            raise InputError(f"{name} = {value!r} is not a time. Give a number and s, ms or us, as in '100 ms' or '0.1 s'.")
+            raise InputError(
+                f"{name} = {value!r} is not a time. Give a number and s, ms or us, as in '100 ms' or '0.1 s'."
+            )
         if not math.isfinite(seconds) or seconds < 0 or (seconds == 0 and not zero):
             raise InputError(f"{name} = {value} is not a positive time. Use one above zero, such as '100 ms'.")
         return seconds * second
@@ -58,7 +70,11 @@ def whole(least: int = 1, most: int = 10**9) -> Reader:
 def number(least: float = 0.0, most: float = math.inf, inclusive: bool = True) -> Reader:
     def read(name: str, value: Any) -> float:
         try:
-            result = math.nan if isinstance(value, bool | Quantity) else float(_text(value) if isinstance(value, str) else value)
+            result = (
+                math.nan
+                if isinstance(value, bool | Quantity)
+                else float(_text(value) if isinstance(value, str) else value)
+            )
         except (TypeError, ValueError):
             result = math.nan
         if not (math.isfinite(result) and (least <= result <= most if inclusive else least < result < most)):

@@ -44,7 +44,11 @@ class Watch:
     """Runs a network on a runtime device. It takes no part in the model, except to serve an outside world."""
 
     def __init__(
-        self, experiment: Experiment, network: Network, label: str | None, save: Callable[[checkpoint.State], None] | None
+        self,
+        experiment: Experiment,
+        network: Network,
+        label: str | None,
+        save: Callable[[checkpoint.State], None] | None,
     ) -> None:
         self.experiment, self.network, self.label, self.save = experiment, network, label, save
         self.dt = experiment.circuit.dt

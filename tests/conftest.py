@@ -8,7 +8,9 @@ from hypothesis import HealthCheck, settings
 
 import brian2fused  # noqa: F401
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 prefs["logging.warn_for_unused_objects"] = False
 prefs["codegen.target"] = "numpy"
@@ -40,7 +42,9 @@ def on_both(script, dtype=np.float64, **options):
 def assert_agree(script, dtype=np.float64, tolerance=1e-10, **options):
     for fused, stock in zip(*on_both(script, dtype, **options), strict=True):
         assert np.isfinite(stock).all()
-        np.testing.assert_allclose(fused, stock, rtol=tolerance, atol=tolerance * np.abs(stock.astype(float)).max(initial=0))
+        np.testing.assert_allclose(
+            fused, stock, rtol=tolerance, atol=tolerance * np.abs(stock.astype(float)).max(initial=0)
+        )
 
 
 def cosine(a, b):

@@ -21,7 +21,12 @@ print(round(group.v[0], 9), device.compiled)
 
 
 def start(folder):
-    return subprocess.Popen([sys.executable, "-c", SCRIPT], env={**os.environ, "BRIAN2FUSED_CACHE": str(folder)}, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        [sys.executable, "-c", SCRIPT],
+        env={**os.environ, "BRIAN2FUSED_CACHE": str(folder)},
+        stdout=subprocess.PIPE,
+        text=True,
+    )
 
 
 def outcome(process):

@@ -33,7 +33,9 @@ def test_the_environment_passes_gymnasiums_check():
 
 
 def test_prospective_neurons_learn_to_balance_and_leaky_ones_do_not(tmp_path):
-    prospective, leaky = (cartpole(neuron=name, seed=1, episodes=1200, progress=False) for name in ("prospective", "leaky"))
+    prospective, leaky = (
+        cartpole(neuron=name, seed=1, episodes=1200, progress=False) for name in ("prospective", "leaky")
+    )
     assert prospective.metrics["mean_episode_seconds"] > 1.5 > 0.7 > leaky.metrics["mean_episode_seconds"]
     assert leaky.metrics["episodes"] == 1200 and not leaky.metrics["solved"]
     means = np.convolve(prospective["episode_seconds"], np.ones(30) / 30, "valid")
@@ -45,11 +47,17 @@ def test_prospective_neurons_learn_to_balance_and_leaky_ones_do_not(tmp_path):
 
 @pytest.mark.parametrize(
     ("task", "settings"),
-    [(cartpole, {"episodes": 3, "test_episodes": 1}), (reach, {"sequences": 1, "test_sequences": 1, "memory": [3, 2], "hidden": [7]})],
+    [
+        (cartpole, {"episodes": 3, "test_episodes": 1}),
+        (reach, {"sequences": 1, "test_sequences": 1, "memory": [3, 2], "hidden": [7]}),
+    ],
     ids=["cartpole", "reach"],
 )
 def test_cpp_standalone_agrees_for_a_users_neuron(task, settings):
-    fused, other = (task(neuron=OWN, backend=name, precision="float64", progress=False, **settings) for name in ("fused", "cpp_standalone"))
+    fused, other = (
+        task(neuron=OWN, backend=name, precision="float64", progress=False, **settings)
+        for name in ("fused", "cpp_standalone")
+    )
     for name, weights in fused.weights.items():
         assert weights.any()
         np.testing.assert_allclose(other.weights[name], weights, rtol=0, atol=1e-7 * np.abs(weights).max())
@@ -78,10 +86,21 @@ class Matching(gymnasium.Env):
         return self._observe(), reward, self.terminates and self.steps == 5, not self.terminates and self.steps == 5, {}
 
 
-@pytest.mark.parametrize("actions", [gymnasium.spaces.Discrete(3, start=-1), gymnasium.spaces.Box(-2, 2, (1,))], ids=["discrete", "box"])
+@pytest.mark.parametrize(
+    "actions", [gymnasium.spaces.Discrete(3, start=-1), gymnasium.spaces.Box(-2, 2, (1,))], ids=["discrete", "box"]
+)
 def test_the_bridge_learns_and_gives_a_policy_for_the_users_own_loop(actions, tmp_path):
     env = Matching(actions)
-    result = gym(env, episodes=600, test_episodes=20, discount=0.1, trace_decay=0, learning_rate=2e-3, out=tmp_path, progress=False)
+    result = gym(
+        env,
+        episodes=600,
+        test_episodes=20,
+        discount=0.1,
+        trace_decay=0,
+        learning_rate=2e-3,
+        out=tmp_path,
+        progress=False,
+    )
     assert result.metrics["test_return"] > 4 > 2 > result["episode_return"][:10].mean()
     policy, earned = Policy(load(tmp_path)), 0
     observation, _ = env.reset(seed=env.seeds[-1])
@@ -94,7 +113,9 @@ def test_the_bridge_learns_and_gives_a_policy_for_the_users_own_loop(actions, tm
 def test_a_truncated_episode_keeps_its_future_and_a_terminated_one_does_not():
     def value(terminates):
         env = gymnasium.wrappers.TransformReward(Matching(gymnasium.spaces.Discrete(2), terminates), lambda _: 1.0)
-        result = gym(env, episodes=400, test_episodes=5, discount=0.9, trace_decay=0, record="agent.value", progress=False)
+        result = gym(
+            env, episodes=400, test_episodes=5, discount=0.9, trace_decay=0, record="agent.value", progress=False
+        )
         return float(result["agent.value"][-20:].median())
 
     # In units of reward/(1 - discount): it never ends, or ends with probability 1/5 in each step.
@@ -102,12 +123,19 @@ def test_a_truncated_episode_keeps_its_future_and_a_terminated_one_does_not():
 
 
 def test_the_bridge_is_seeded():
-    first, again, other = (gym("CartPole-v1", episodes=15, test_episodes=1, seed=seed, progress=False)["episode_return"] for seed in (1, 1, 2))
+    first, again, other = (
+        gym("CartPole-v1", episodes=15, test_episodes=1, seed=seed, progress=False)["episode_return"]
+        for seed in (1, 1, 2)
+    )
     assert first.equals(again) and not first.equals(other)
 
 
 def test_unsupported_environments_are_refused_by_name():
-    for env, message in [("FrozenLake-v1", "is a Discrete, and only Box"), (Matching(gymnasium.spaces.MultiBinary(2)), "is a MultiBinary"), ("Nope-v0", "cannot make")]:
+    for env, message in [
+        ("FrozenLake-v1", "is a Discrete, and only Box"),
+        (Matching(gymnasium.spaces.MultiBinary(2)), "is a MultiBinary"),
+        ("Nope-v0", "cannot make"),
+    ]:
         with pytest.raises(InputError, match=message):
             gym(env)
 
@@ -117,7 +145,12 @@ def test_the_reach_needs_memory_and_gains_from_learning_it():
         return reach(sequences=120, test_sequences=10, progress=False, **settings)
 
     rtrl, spatial, none = loss(), loss(rule="spatial"), loss(memory=0)
-    assert 1.5 * rtrl.metrics["normalized_loss"] < spatial.metrics["normalized_loss"] < 0.8 < none.metrics["normalized_loss"]
+    assert (
+        1.5 * rtrl.metrics["normalized_loss"]
+        < spatial.metrics["normalized_loss"]
+        < 0.8
+        < none.metrics["normalized_loss"]
+    )
     angles = np.arange(8) * np.pi / 4
     np.testing.assert_allclose(rtrl["target"][:, -1], np.transpose([np.cos(angles), np.sin(angles)]), atol=1e-6)
     assert len(rtrl.plot().axes) == 2

@@ -56,7 +56,21 @@ def test_sums_are_the_matrix_products(device, dtype, shape, threads):
         assert (value == repeat).all()
 
 
-FACTORS = st.sampled_from(["w", "w**2", "r_pre", "y_post", "sin(y_post)", "k", "(w + x_pre)", "cos(w*x_pre - y_post)", "1/(2 + y_post**2)", "int(x_pre > y_post)", "i_pre"])
+FACTORS = st.sampled_from(
+    [
+        "w",
+        "w**2",
+        "r_pre",
+        "y_post",
+        "sin(y_post)",
+        "k",
+        "(w + x_pre)",
+        "cos(w*x_pre - y_post)",
+        "1/(2 + y_post**2)",
+        "int(x_pre > y_post)",
+        "i_pre",
+    ]
+)
 SUMS = st.lists(st.lists(FACTORS, min_size=1, max_size=3).map("*".join), min_size=1, max_size=3).map(" - ".join)
 
 
@@ -65,7 +79,8 @@ SUMS = st.lists(st.lists(FACTORS, min_size=1, max_size=3).map("*".join), min_siz
 def test_random_sums_sizes_and_batches(expression, batch, pre, post, dtype):
     def script():
         source, target, w = layers(batch, pre, post)
-        model = f"term = {expression} + 0*x_pre : 1\nf_post = term : 1 (summed)\nback_pre = term : 1 (summed)\ndw/dt = term/second : 1"
+        model = f"term = {expression} + 0*x_pre : 1\nf_post = term : 1 (summed)"
+        model += "\nback_pre = term : 1 (summed)\ndw/dt = term/second : 1"
         synapses = DenseSynapses(source, target, model, batch, namespace={"k": 0.5})
         synapses.w = w
         b2.Network(source, target, synapses).run(0.3 * ms, namespace={})
@@ -77,17 +92,26 @@ def test_random_sums_sizes_and_batches(expression, batch, pre, post, dtype):
 def test_factorising():
     sides = {"a": "pre", "w": "synapse", "b": "post", "rand": "all"}
     values = {"a": 0.3, "w": -1.7, "b": 2.9, "k": 1.3, "sin": np.sin}
-    for expression, count in [("w*a*b", 1), ("-k*(w*a - w*sin(a))/b", 1), ("(a + w)*(b - w)", 3), ("(w*a)**2 + 0*b", 1)]:
+    for expression, count in [
+        ("w*a*b", 1),
+        ("-k*(w*a - w*sin(a))/b", 1),
+        ("(a + w)*(b - w)", 3),
+        ("(w*a)**2 + 0*b", 1),
+    ]:
         terms = factorise(expression, sides)
         assert len(terms) <= count
-        assert sum(np.prod([eval(f, values) for f in term.values()]) for term in terms) == pytest.approx(eval(expression, values))
+        assert sum(np.prod([eval(f, values) for f in term.values()]) for term in terms) == pytest.approx(
+            eval(expression, values)
+        )
     assert factorise("sin(w*a)", sides) is None and factorise("w*rand()", sides) is None
 
 
 def test_a_numpy_only_function_in_a_sum_falls_back(fused):
     source, target, w = layers(2, 3, 4)
     cube_root = b2.check_units(x=1, result=1)(lambda x: np.cbrt(x))
-    synapses = DenseSynapses(source, target, "w : 1\nf_post = w*root(x_pre) : 1 (summed)", 2, "s", namespace={"root": cube_root})
+    synapses = DenseSynapses(
+        source, target, "w : 1\nf_post = w*root(x_pre) : 1 (summed)", 2, "s", namespace={"root": cube_root}
+    )
     synapses.w = w
     b2.Network(source, target, synapses).run(0.1 * ms, namespace={})
     np.testing.assert_allclose(target.f[:], (np.cbrt(source.x[:]).reshape(2, 3) @ w.reshape(3, 4)).ravel())
@@ -110,7 +134,9 @@ def test_bad_models_are_refused(fused):
     with pytest.raises(ValueError, match="must be a parameter"):
         DenseSynapses(source, target, "g_post = x_pre : 1 (summed)", batch=2)
     with pytest.raises(b2.BrianObjectException) as caught:
-        b2.Network(source, target, DenseSynapses(source, target, "f_post = x_pre*ms : 1 (summed)", 2)).run(1 * ms, namespace={})
+        b2.Network(source, target, DenseSynapses(source, target, "f_post = x_pre*ms : 1 (summed)", 2)).run(
+            1 * ms, namespace={}
+        )
     assert isinstance(caught.value.__cause__, b2.DimensionMismatchError)
 
 

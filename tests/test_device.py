@@ -43,7 +43,16 @@ def test_spiking_network_with_delays_refractoriness_subgroups_and_plasticity():
         network.restore()
         network.run(20 * ms, namespace={})
         assert spikes.num_spikes > 100 and not getattr(b2.get_device(), "fallbacks", {})
-        return group.v_[:], spikes.t_[:], spikes.i[:], spikes.g_[:], spikes.count[:], rate.rate_[:], states.w_, states.t_[:]
+        return (
+            group.v_[:],
+            spikes.t_[:],
+            spikes.i[:],
+            spikes.g_[:],
+            spikes.count[:],
+            rate.rate_[:],
+            states.w_,
+            states.t_[:],
+        )
 
     assert_agree(script)
 
@@ -63,7 +72,9 @@ def test_noise_draws_the_same_numbers_as_numpy_and_leaves_the_generator_in_step(
 def test_clocks_timed_arrays_links_summed_variables_and_a_new_dt():
     def script():
         table = b2.TimedArray(np.arange(60.0).reshape(6, 10), dt=1 * ms)
-        model = "dv/dt = (table(t, i) + total + other - v)/ms : 1\ntotal : 1\nother : 1 (linked)\ncount : integer (shared)"
+        model = (
+            "dv/dt = (table(t, i) + total + other - v)/ms : 1\ntotal : 1\nother : 1 (linked)\ncount : integer (shared)"
+        )
         group = b2.NeuronGroup(10, model, method="euler", namespace={"table": table})
         slow = b2.NeuronGroup(4, "dx/dt = sin(t/ms + i)/ms : 1", dt=0.3 * ms, method="euler")
         group.other = b2.linked_var(slow, "x", index=np.arange(10) % 4)
@@ -95,7 +106,9 @@ def broken(x):
     return np.cbrt(x)
 
 
-@pytest.mark.parametrize(("function", "reason"), [(compiled, None), (numpy_only, "no C++ impl"), (broken, "does not compile")])
+@pytest.mark.parametrize(
+    ("function", "reason"), [(compiled, None), (numpy_only, "no C++ impl"), (broken, "does not compile")]
+)
 def test_user_functions_are_fused_or_fall_back_with_the_reason(fused, function, reason):
     name = function.pyfunc.__name__ if hasattr(function, "pyfunc") else function.__name__
     group = b2.NeuronGroup(12, f"dv/dt = {name}(i)/ms : 1", method="euler", namespace={name: function}, name="cells")
@@ -129,7 +142,9 @@ def test_monitors_outgrow_their_buffers(fused):
 
 def test_profile_and_report(fused):
     group, shares = b2.NeuronGroup(5000, "dv/dt = sin(v + 1)/ms : 1", method="euler", name="cells"), []
-    network = run(50 * ms, group, profile=True, report=lambda elapsed, share, *_: shares.append(share), report_period=0 * ms)
+    network = run(
+        50 * ms, group, profile=True, report=lambda elapsed, share, *_: shares.append(share), report_period=0 * ms
+    )
     assert network.profiling_info[0][0] == "cells_stateupdater" and network.profiling_info[0][1] > 0 * ms
     assert shares[0] == 0 and shares[-1] == pytest.approx(1) and len(shares) > 2 and shares == sorted(shares)
 
@@ -172,17 +187,43 @@ def test_stepper(device):
 
 
 LEAVES = st.sampled_from(["a", "b", "c", "k", "shared", "t/ms", "0.7", "2", "-3"])
-UNARY = ["sin({})", "cos({})", "tanh({})", "exp(-abs({}))", "sqrt(abs({}) + 1)", "log(1 + ({})**2)", "clip({}, -0.4, 0.6)", "-({})", "expm1(sin({}))"]
-BINARY = ["({} + {})", "({} - {})", "({})*({})", "({})/(2 + ({})**2)", "int({} > 0.123 and not {} > 0.456)", "(1.5 + sin({}))**cos({})"]
+UNARY = [
+    "sin({})",
+    "cos({})",
+    "tanh({})",
+    "exp(-abs({}))",
+    "sqrt(abs({}) + 1)",
+    "log(1 + ({})**2)",
+    "clip({}, -0.4, 0.6)",
+    "-({})",
+    "expm1(sin({}))",
+]
+BINARY = [
+    "({} + {})",
+    "({} - {})",
+    "({})*({})",
+    "({})/(2 + ({})**2)",
+    "int({} > 0.123 and not {} > 0.456)",
+    "(1.5 + sin({}))**cos({})",
+]
 EXPRESSIONS = st.recursive(
     LEAVES,
-    lambda inner: st.builds(str.format, st.sampled_from(UNARY), inner) | st.builds(str.format, st.sampled_from(BINARY), inner, inner),
+    lambda inner: (
+        st.builds(str.format, st.sampled_from(UNARY), inner)
+        | st.builds(str.format, st.sampled_from(BINARY), inner, inner)
+    ),
     max_leaves=6,
 )
 
 
 @settings(max_examples=12)
-@given(EXPRESSIONS, EXPRESSIONS, st.integers(1, 70), st.sampled_from(["euler", "rk2"]), st.sampled_from([np.float32, np.float64]))
+@given(
+    EXPRESSIONS,
+    EXPRESSIONS,
+    st.integers(1, 70),
+    st.sampled_from(["euler", "rk2"]),
+    st.sampled_from([np.float32, np.float64]),
+)
 def test_random_equations(first, second, size, method, dtype):
     def script():
         model = f"da/dt = ({first} - a)/ms : 1\ndb/dt = (c - b)/ms : 1\nc = sin(a) + b/2 : 1\nshared : 1 (shared)"
@@ -199,7 +240,9 @@ def test_random_equations(first, second, size, method, dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_vector_functions_are_accurate_and_keep_special_values(dtype):
     rng, names = np.random.default_rng(0), ["exp", "expm1", "tanh", "sin", "cos", "sqrt"]
-    x = np.concatenate([rng.normal(size=3000) * 10.0 ** np.linspace(-6, 7, 3000), [0, np.inf, -np.inf, np.nan, 88.5, -87, 709, -700]])
+    x = np.concatenate(
+        [rng.normal(size=3000) * 10.0 ** np.linspace(-6, 7, 3000), [0, np.inf, -np.inf, np.nan, 88.5, -87, 709, -700]]
+    )
     with on("fused", dtype), np.errstate(all="ignore"):
         group = b2.NeuronGroup(len(x), "x : 1\n" + "\n".join(f"of_{name} : 1" for name in names))
         group.run_regularly("\n".join(f"of_{name} = {name}(x)" for name in names))
@@ -209,7 +252,9 @@ def test_vector_functions_are_accurate_and_keep_special_values(dtype):
         for name in names:
             exact, limits = getattr(np, name)(group.x[:].astype(float)).astype(dtype), np.finfo(dtype)
             floor = limits.eps / 4 if name in ("sin", "cos") else limits.tiny
-            np.testing.assert_allclose(getattr(group, f"of_{name}")[:], exact, rtol=4 * limits.eps, atol=floor, err_msg=name)
+            np.testing.assert_allclose(
+                getattr(group, f"of_{name}")[:], exact, rtol=4 * limits.eps, atol=floor, err_msg=name
+            )
 
 
 INTERRUPTED = """

@@ -25,15 +25,23 @@ STORED = Path(__file__).parent / "stored"
 
 
 def same_weights(a, b):
-    return a.weights.keys() == b.weights.keys() and all((a.weights[name] == b.weights[name]).all() for name in a.weights)
+    return a.weights.keys() == b.weights.keys() and all(
+        (a.weights[name] == b.weights[name]).all() for name in a.weights
+    )
 
 
 def test_a_saved_result_explains_and_reruns_itself(tmp_path):
     neuron = ADAPTIVE.with_equations("da/dt = (f - k*a)/tau_a : 1", k=1.001, tau=Spread(50 * ms, 0.2))
-    result = teacher_student(**TINY, neuron=neuron, rule=FA.with_equations(hidden="f_delta = feedback : 1"), record="layer1.u", out=tmp_path)
+    result = teacher_student(
+        **TINY, neuron=neuron, rule=FA.with_equations(hidden="f_delta = feedback : 1"), record="layer1.u", out=tmp_path
+    )
     opened = load(tmp_path)
     xr.testing.assert_identical(opened.data, result.data)
-    assert "k*a" in opened.equations["layer1"] and opened["record_time"].attrs["units"] == "s" and "brian2" in opened.data.attrs["versions"]
+    assert (
+        "k*a" in opened.equations["layer1"]
+        and opened["record_time"].attrs["units"] == "s"
+        and "brian2" in opened.data.attrs["versions"]
+    )
     assert same_weights(opened.rerun(progress=False), result) and "test_nmse" in opened._repr_html_()
 
 
@@ -58,7 +66,8 @@ def test_nothing_is_overwritten_unasked(tmp_path):
 
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     settings = {**TINY, "epochs": 2500, "noise": 1e-4}
-    script = f"from protocols import *; watch = __import__('protocols.watch').watch; watch.CHECKPOINT_SECONDS = 0; teacher_student(out={str(tmp_path)!r}, **{settings})"
+    script = "from protocols import teacher_student, watch; watch.CHECKPOINT_SECONDS = 0; "
+    script += f"teacher_student(out={str(tmp_path)!r}, **{settings})"
     with subprocess.Popen([sys.executable, "-c", script]) as process:
         while not (tmp_path / "checkpoint.npz").exists() and process.poll() is None:
             time.sleep(0.01)
@@ -104,7 +113,10 @@ def test_damaged_and_newer_files_get_a_clear_message(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         teacher_student(**TINY, out=tmp_path)
     state = dict(np.load(saved))
-    for damage, message in [(lambda: saved.write_bytes(saved.read_bytes()[:999]), "cut short"), (lambda: np.savez(saved, **{**state, "format_version": 2}), "format 2")]:
+    for damage, message in [
+        (lambda: saved.write_bytes(saved.read_bytes()[:999]), "cut short"),
+        (lambda: np.savez(saved, **{**state, "format_version": 2}), "format 2"),
+    ]:
         damage()
         with pytest.raises(InputError, match=message):
             teacher_student(**TINY, out=tmp_path, resume=True)
@@ -119,7 +131,10 @@ def test_a_full_disk_loses_neither_the_old_file_nor_the_new_result(tmp_path, mon
 
     monkeypatch.setattr(os, "fsync", full)
     monkeypatch.setattr(watch, "CHECKPOINT_SECONDS", 0)
-    with pytest.warns(UserWarning, match="goes on without"), pytest.raises(OSError, match=r"No space left.*Earlier files are intact") as caught:
+    with (
+        pytest.warns(UserWarning, match="goes on without"),
+        pytest.raises(OSError, match=r"No space left.*Earlier files are intact") as caught,
+    ):
         teacher_student(**TINY, out=tmp_path, seed=1, overwrite=True)
     assert same_weights(load(tmp_path), first) and caught.value.result.settings["seed"] == 1
     assert [path.name for path in tmp_path.iterdir()] == ["result.nc"]
@@ -139,11 +154,25 @@ def cli(capsys, *arguments):
     return status, *capsys.readouterr()
 
 
-@pytest.mark.parametrize(("encoding", "newline", "tau"), [("utf-8", "\n", "100ms"), ("utf-8-sig", "\r\n", "0.1 s"), ("utf-16", "\r\n", "100000 µs"), ("utf-16-le", "\r", "100*ms")])
+@pytest.mark.parametrize(
+    ("encoding", "newline", "tau"),
+    [
+        ("utf-8", "\n", "100ms"),
+        ("utf-8-sig", "\r\n", "0.1 s"),
+        ("utf-16", "\r\n", "100000 µs"),
+        ("utf-16-le", "\r", "100*ms"),
+    ],
+)
 def test_config_and_equation_files_read_the_same_however_they_were_saved(tmp_path, capsys, encoding, newline, tau):
-    (tmp_path / "c.toml").write_text(f'tau = "{tau}"\nequations = "m.eqs"\nseed = 3\nepochs = 50\n', encoding, newline=newline)
-    (tmp_path / "m.eqs").write_text("# τ is the time constant\ndu/dt = (f - u)\n    / tau : 1\n", encoding, newline=newline)
-    status, out, _ = cli(capsys, "teacher-student", "--config", tmp_path / "c.toml", *FLAGS, "--learning-rate", "1e-3", "--json")
+    (tmp_path / "c.toml").write_text(
+        f'tau = "{tau}"\nequations = "m.eqs"\nseed = 3\nepochs = 50\n', encoding, newline=newline
+    )
+    (tmp_path / "m.eqs").write_text(
+        "# τ is the time constant\ndu/dt = (f - u)\n    / tau : 1\n", encoding, newline=newline
+    )
+    status, out, _ = cli(
+        capsys, "teacher-student", "--config", tmp_path / "c.toml", *FLAGS, "--learning-rate", "1e-3", "--json"
+    )
     expected = teacher_student(**TINY, neuron="leaky", tau=100 * ms, seed=3, learning_rate=1e-3)
     assert status == 0 and json.loads(out)["test_loss"] == pytest.approx(expected.metrics["test_loss"], rel=1e-6)
 
@@ -166,7 +195,9 @@ def test_json_is_one_object_and_progress_goes_to_standard_error(tmp_path, capsys
 
 
 def test_fit_and_predict(tmp_path, capsys):
-    (tmp_path / "d.csv").write_text("size,label\n" + "".join(f"{k},{'big' if k > 50 else 'small'}\n" for k in range(100)))
+    (tmp_path / "d.csv").write_text(
+        "size,label\n" + "".join(f"{k},{'big' if k > 50 else 'small'}\n" for k in range(100))
+    )
     (tmp_path / "new.csv").write_text("size\n3\n97\n")
     status, out, _ = cli(capsys, "fit", tmp_path / "d.csv", "--target", "label", "--json", "--out", tmp_path / "run")
     assert status == 0 and json.loads(out)["test_accuracy"] >= 0.9
@@ -175,7 +206,11 @@ def test_fit_and_predict(tmp_path, capsys):
 
 def test_compare(tmp_path, capsys):
     status, out, _ = cli(capsys, "compare", *FLAGS, "--out", tmp_path)
-    assert status == 0 and out.split()[:3] == ["prospective", "instantaneous", "leaky"] and (tmp_path / "figure.png").exists()
+    assert (
+        status == 0
+        and out.split()[:3] == ["prospective", "instantaneous", "leaky"]
+        and (tmp_path / "figure.png").exists()
+    )
     assert cli(capsys, "compare", *FLAGS, "--out", tmp_path)[1] == out
 
 

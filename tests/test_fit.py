@@ -24,7 +24,9 @@ def test_values_in_batches_come_back_in_their_own_units_and_order():
     y = 500 + 30 * X @ [1, -2]
     result = fit({"x": X, "y": y}, kind="samples", hidden=[30], batch=7, epochs=20, progress=False)
     np.testing.assert_allclose(result["actual"][:, 0], y[result["test_row"]])
-    assert result.metrics["test_loss"] == pytest.approx(float(((result["actual"] - result["predicted"]) ** 2).mean() / 2))
+    assert result.metrics["test_loss"] == pytest.approx(
+        float(((result["actual"] - result["predicted"]) ** 2).mean() / 2)
+    )
     np.testing.assert_allclose(predict(result, {"x": X[:10]})[:, 0], y[:10], atol=6)
 
 
@@ -50,7 +52,10 @@ def test_a_series_that_depends_on_its_past_needs_memory():
 def test_csv_as_people_save_it(tmp_path, content):
     (tmp_path / "data.csv").write_bytes(content)
     table = read_table("data", tmp_path / "data.csv")
-    assert table.numbers(["a", "b"]).tolist() == [[1.5, -2], [0.25, 300]] and table.column("kind").tolist() == ["x", "µ"]
+    assert table.numbers(["a", "b"]).tolist() == [[1.5, -2], [0.25, 300]] and table.column("kind").tolist() == [
+        "x",
+        "µ",
+    ]
     assert list(table.columns) == ["a", "b", "kind"]
 
 

@@ -41,7 +41,10 @@ def weights_of(network):
 
 
 def true_gradients(weights, forward, loss=lambda u: ((u - Y) ** 2).sum() / 2):
-    return [finite_difference(lambda w, k=k: loss(forward([*weights[:k], w, *weights[k + 1 :]])) / BATCH, weights[k]) for k in range(3)]
+    return [
+        finite_difference(lambda w, k=k: loss(forward([*weights[:k], w, *weights[k + 1 :]])) / BATCH, weights[k])
+        for k in range(3)
+    ]
 
 
 def test_an_instantaneous_update_is_the_gradient(fused):
@@ -57,13 +60,17 @@ def test_cross_entropy(fused):
     labels = np.eye(2)[[0, 1, 1]]
     network.layers[-1].y = labels.ravel()
     simulation.run(1 * ms, namespace={})
-    expected = true_gradients(weights_of(network), feedforward, lambda u: (np.log(np.exp(u).sum(1)) - (labels * u).sum(1)).sum())
+    expected = true_gradients(
+        weights_of(network), feedforward, lambda u: (np.log(np.exp(u).sum(1)) - (labels * u).sum(1)).sum()
+    )
     for synapses, gradient in zip(network.synapses, expected, strict=True):
         np.testing.assert_allclose(synapses.grad[:], gradient.ravel(), atol=1e-8)
 
 
 def test_adam_and_its_cosine_schedule_follow_the_textbook(fused):
-    network, simulation = prepared(INSTANTANEOUS, BP, ADAM.with_parameters(learning_rate=0.01), "progress = t/(5*ms) : 1")
+    network, simulation = prepared(
+        INSTANTANEOUS, BP, ADAM.with_parameters(learning_rate=0.01), "progress = t/(5*ms) : 1"
+    )
     weights = weights_of(network)
     m, v = [0, 0, 0], [0, 0, 0]
     for step in range(1, 6):
@@ -82,21 +89,32 @@ def test_the_prospective_update_converges_to_the_gradient_long_before_the_leaky_
         network, simulation = prepared(neuron, BP)
         simulation.run(10 * ms, namespace={})
         expected = true_gradients(weights_of(network), feedforward)
-        gaps.append(max(np.abs(s.grad[:] - g.ravel()).max() / np.abs(g).max() for s, g in zip(network.synapses, expected, strict=True)))
+        gaps.append(
+            max(
+                np.abs(s.grad[:] - g.ravel()).max() / np.abs(g).max()
+                for s, g in zip(network.synapses, expected, strict=True)
+            )
+        )
     assert gaps[0] < 1e-7 and gaps[1] > 0.9
 
 
 @pytest.mark.parametrize(
-    ("rule", "least"), [(RBP, 0.9999), (HEP, 0.98), (HEP_REAL, 0.98), (PREDICTIVE_CODING, 0.9999), (LEAST_CONTROL, 0.999)], ids=lambda x: getattr(x, "name", "")
+    ("rule", "least"),
+    [(RBP, 0.9999), (HEP, 0.98), (HEP_REAL, 0.98), (PREDICTIVE_CODING, 0.9999), (LEAST_CONTROL, 0.999)],
+    ids=lambda x: getattr(x, "name", ""),
 )
 def test_each_layers_update_points_along_the_gradient(fused, rule, least):
     network, simulation = prepared(PROSPECTIVE, rule)
     monitors = [b2.StateMonitor(synapses, "grad", True, when="end") for synapses in network.synapses]
     simulation.add(monitors)
     simulation.run(600 * ms, namespace={})
-    for monitor, gradient in zip(monitors, true_gradients(weights_of(network), hopfield if rule.recurrent else feedforward), strict=True):
+    for monitor, gradient in zip(
+        monitors, true_gradients(weights_of(network), hopfield if rule.recurrent else feedforward), strict=True
+    ):
         update = monitor.grad[:, -200:].mean(axis=1)
-        assert cosine(update, gradient) >= least and np.linalg.norm(update) == pytest.approx(np.linalg.norm(gradient), rel=0.25)
+        assert cosine(update, gradient) >= least and np.linalg.norm(update) == pytest.approx(
+            np.linalg.norm(gradient), rel=0.25
+        )
 
 
 OWN = NeuronModel("du/dt = (f - u + 50*tanh(f - a))/(100*ms) : 1\nda/dt = (f - a)/(2*ms) : 1")
@@ -105,7 +123,9 @@ OWN = NeuronModel("du/dt = (f - u + 50*tanh(f - a))/(100*ms) : 1\nda/dt = (f - a
 @pytest.mark.parametrize("rule", RULES)
 def test_a_users_neuron_learns_with_every_rule(fused, rule):
     signals = "plastic = int(t > 300*ms) : 1\ntraining = int(t < 3*second) : 1"
-    network, simulation = prepared(OWN, RULES[rule], ADAM.with_parameters(learning_rate=5e-4), signals.replace("300*ms", "300*ms and t < 3*second"))
+    network, simulation = prepared(
+        OWN, RULES[rule], ADAM.with_parameters(learning_rate=5e-4), signals.replace("300*ms", "300*ms and t < 3*second")
+    )
     before = ((hopfield if RULES[rule].recurrent else feedforward)(weights_of(network)) - Y) ** 2
     simulation.run(3.5 * second, namespace={})
     assert ((network.layers[-1].u[:] - Y.ravel()) ** 2).mean() < before.mean() / 5
@@ -129,16 +149,24 @@ def test_a_step_that_is_reported_unstable_does_ring_and_the_remedy_calms_it(fuse
     ringing = []
     for neuron in (PROSPECTIVE, ADAPTIVE.with_parameters(tau_a=2 * ms)):
         circuit = Circuit()
-        network = RecurrentNetwork(circuit, [1, 1, 1], neuron, RBP, None, activation="tanh", weights=[[[0.05]], [[1.3]]])
+        network = RecurrentNetwork(
+            circuit, [1, 1, 1], neuron, RBP, None, activation="tanh", weights=[[[0.05]], [[1.3]]]
+        )
         network.layers[0].r = 1
-        reported, simulation, monitor = network.instability(), circuit.network(), b2.StateMonitor(network.layers[1], "u", 0)
+        reported, simulation, monitor = (
+            network.instability(),
+            circuit.network(),
+            b2.StateMonitor(network.layers[1], "u", 0),
+        )
         simulation.add(monitor)
         network.layers[1].state_updater.order = 1
         simulation.run(2 * ms, namespace={})
         network.layers[1].u, network.layers[2].u = 0.5, -0.5
         simulation.run(20 * ms, namespace={})
         ringing.append((np.abs(np.diff(monitor.u[0, -6:], 2)).max() > 0.5, reported))
-    assert ringing[0][0] and "eigenvalue -1.30" in ringing[0][1] and "adaptive neurons with tau_a >= 2 ms" in ringing[0][1]
+    assert (
+        ringing[0][0] and "eigenvalue -1.30" in ringing[0][1] and "adaptive neurons with tau_a >= 2 ms" in ringing[0][1]
+    )
     assert ringing[1] == (False, None)
 
 
@@ -161,9 +189,14 @@ def memory_loss(parameters, readout):
     states, total = [np.zeros(len(layer[0]), complex) for layer in parameters], 0.0
     for step in range(STEPS):
         parts = [np.concatenate([u.real, u.imag]) for u in states]
-        total += ((np.maximum(np.concatenate(parts) @ readout[0], 0) @ readout[1] - np.cos(step / 50 + np.arange(2))) ** 2).sum() / 2
+        total += (
+            (np.maximum(np.concatenate(parts) @ readout[0], 0) @ readout[1] - np.cos(step / 50 + np.arange(2))) ** 2
+        ).sum() / 2
         inputs = [np.sin(step / 30 + np.arange(2)), *map(np.tanh, parts)]
-        states = [u + 1e-3 * (x @ w - (1 + 1j * omega) * u) / np.exp(log_tau) for u, x, (log_tau, omega, w) in zip(states, inputs, parameters, strict=False)]
+        states = [
+            u + 1e-3 * (x @ w - (1 + 1j * omega) * u) / np.exp(log_tau)
+            for u, x, (log_tau, omega, w) in zip(states, inputs, parameters, strict=False)
+        ]
     return total
 
 
@@ -173,11 +206,17 @@ def summed_updates(memory):
     options = {"input_equations": "r = sin(t/(30*ms) + i) : 1", "output_equations": "y = cos(t/(50*ms) + i) : 1"}
     network = MemoryNetwork(circuit, 2, memory, [5, 2], INSTANTANEOUS, SGD.with_parameters(learning_rate=0), **options)
     names = [("grad_log_tau", "grad_omega"), ("grad", "grad_im")]
-    monitors = [[b2.StateMonitor(g, n, True, when="groups", order=-1) for g, n in zip(pair, names, strict=True)] for pair in zip(network.memories, network.synapses, strict=True)]
+    monitors = [
+        [b2.StateMonitor(g, n, True, when="groups", order=-1) for g, n in zip(pair, names, strict=True)]
+        for pair in zip(network.memories, network.synapses, strict=True)
+    ]
     simulation = circuit.network()
     simulation.add(monitors)
     simulation.run(STEPS * ms, namespace={})
-    layers = [[m.log_tau[:], m.omega[:], (s.w[:] + 1j * s.w_im[:]).reshape(s.shape)] for m, s in zip(network.memories, network.synapses, strict=True)]
+    layers = [
+        [m.log_tau[:], m.omega[:], (s.w[:] + 1j * s.w_im[:]).reshape(s.shape)]
+        for m, s in zip(network.memories, network.synapses, strict=True)
+    ]
     readout, outcome = weights_of(network.readout), []
     for k, (log_tau, omega, w) in enumerate(layers):
 
@@ -190,7 +229,11 @@ def summed_updates(memory):
             finite_difference(lambda x, t=log_tau, o=omega, w=w: loss(t, o, x + 1j * w.imag), w.real.copy()),
             finite_difference(lambda x, t=log_tau, o=omega, w=w: loss(t, o, w.real + 1j * x), w.imag.copy()),
         ]
-        found = [getattr(monitor, name).sum(axis=1) for monitor, pair in zip(monitors[k], names, strict=True) for name in pair]
+        found = [
+            getattr(monitor, name).sum(axis=1)
+            for monitor, pair in zip(monitors[k], names, strict=True)
+            for name in pair
+        ]
         outcome.append((np.concatenate(found), np.concatenate([each.ravel() for each in true])))
     return outcome
 
@@ -209,7 +252,15 @@ def test_in_a_stack_the_top_layer_is_exact_and_the_lower_one_close(fused):
 def test_sensitivities_match_finite_differences(fused):
     def final(**nudges):
         circuit = Circuit()
-        network = MemoryNetwork(circuit, 1, [3], [1], INSTANTANEOUS, SGD.with_parameters(learning_rate=0), input_equations="r = cos(t/(30*ms)) : 1")
+        network = MemoryNetwork(
+            circuit,
+            1,
+            [3],
+            [1],
+            INSTANTANEOUS,
+            SGD.with_parameters(learning_rate=0),
+            input_equations="r = cos(t/(30*ms)) : 1",
+        )
         layer, synapses = network.memories[0], network.synapses[0]
         layer.log_tau = np.log([0.2, 0.5, 1]) + nudges.get("log_tau", 0)
         layer.omega += nudges.get("omega", 0)

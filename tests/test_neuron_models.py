@@ -4,7 +4,17 @@ import pytest
 from brian2 import Equations, ms, second
 from brian2.parsing.sympytools import str_to_sympy
 
-from neuron_models import ACTIVATIONS, ADAPTIVE, LEAKY, NEURONS, PROSPECTIVE, SODIUM, InputError, NeuronModel, prediction_correction
+from neuron_models import (
+    ACTIVATIONS,
+    ADAPTIVE,
+    LEAKY,
+    NEURONS,
+    PROSPECTIVE,
+    SODIUM,
+    InputError,
+    NeuronModel,
+    prediction_correction,
+)
 from neuron_models.complex_numbers import split_complex
 from neuron_models.model import rename
 from neuron_models.stability import check_time_step, growth_per_step
@@ -49,9 +59,16 @@ def test_theorem_1_is_tight(fused):
 
 def test_the_prospective_scheme_converges_to_prediction_correction(fused):
     # A recurrent pair of voltages, and the error that is propagated back from them.
-    inputs = {"a": "0.6*tanh(b) + sin(3*t/second)", "b": "-0.7*tanh(a) + t/second", "c": "(1 - tanh(a)**2)*(b - sin(t/second)) + 0.2*c"}
+    inputs = {
+        "a": "0.6*tanh(b) + sin(3*t/second)",
+        "b": "-0.7*tanh(a) + t/second",
+        "c": "(1 - tanh(a)**2)*(b - sin(t/second)) + 0.2*c",
+    }
     reference = track(prediction_correction(inputs), 2 * second, 0.002 * ms, tau=0.3 * second)
-    neurons = [rename(Equations(PROSPECTIVE.equations), {"u": s, "f": f"f_{s}", "f_prev": f"prev_{s}"}) + f"f_{s} = {f} : 1" for s, f in inputs.items()]
+    neurons = [
+        rename(Equations(PROSPECTIVE.equations), {"u": s, "f": f"f_{s}", "f_prev": f"prev_{s}"}) + f"f_{s} = {f} : 1"
+        for s, f in inputs.items()
+    ]
     gaps = []
     for dt in (1 * ms, 0.1 * ms):
         scheme = track(neurons[0] + neurons[1] + neurons[2], 2 * second, dt, tau=0.3 * second, tau_prime=0.3 * second)
@@ -59,7 +76,9 @@ def test_the_prospective_scheme_converges_to_prediction_correction(fused):
     assert gaps[1] < 1e-3 and gaps[0] / gaps[1] == pytest.approx(10, rel=0.1)
 
 
-@pytest.mark.parametrize("expression", [*ACTIVATIONS.values(), "clip(2*u, -1, 0.5)", "u*int(u > 0) + 0.1*abs(u)", "log(1 + exp(u))"])
+@pytest.mark.parametrize(
+    "expression", [*ACTIVATIONS.values(), "clip(2*u, -1, 0.5)", "u*int(u > 0) + 0.1*abs(u)", "log(1 + exp(u))"]
+)
 def test_derivatives_match_finite_differences(expression):
     u = np.linspace(-2.03, 2, 15)
     numeric = (eval(expression, {**NUMPY, "u": u + 1e-6}) - eval(expression, {**NUMPY, "u": u - 1e-6})) / 2e-6
@@ -72,7 +91,9 @@ def test_the_sigmoids_are_the_papers():
     np.testing.assert_allclose(eval(ACTIVATIONS["shifted-sigmoid"], {**NUMPY, "u": u}), 1 / (1 + np.exp(2 - 4 * u)))
 
 
-@pytest.mark.parametrize("expression", ["1/(1 + exp(2 - 4*z))", "tanh(z)*conj(z)**2", "sin(z)/z**3 + I*k*cos(z)", "imag(z*z) - I*real(1/z)"])
+@pytest.mark.parametrize(
+    "expression", ["1/(1 + exp(2 - 4*z))", "tanh(z)*conj(z)**2", "sin(z)/z**3 + I*k*cos(z)", "imag(z*z) - I*real(1/z)"]
+)
 def test_complex_equations_match_complex_numbers(expression):
     split, z = split_complex(Equations(f"y = {expression} : 1"), ["z"]), 0.3 - 0.8j
     parts = [eval(split[name].expr.code, {**NUMPY, "z": z.real, "z_im": z.imag, "k": 2}) for name in ("y", "y_im")]
@@ -93,7 +114,11 @@ def test_stability_in_a_loop_matches_the_theory():
 
 def test_editing_replaces_whole_equations_and_keeps_the_original():
     edited = ADAPTIVE.with_equations("da/dt = (f - leak*a)/tau_a : 1  # leaky adaptation", leak=1.1)
-    assert "leak*a" in str(edited) and "(tau/tau_a)*(f - a)" in edited.equations and "(f - a) / tau_a" not in edited.equations
+    assert (
+        "leak*a" in str(edited)
+        and "(tau/tau_a)*(f - a)" in edited.equations
+        and "(f - a) / tau_a" not in edited.equations
+    )
     assert "leak" not in ADAPTIVE.equations and "<pre>" in edited._repr_html_()
 
 
@@ -120,7 +145,11 @@ def test_bad_equations(equations, message):
 
 
 def test_bad_parameters():
-    for change, message in [({"tau": 0.1}, "not a time"), ({"tau": 0 * ms}, "not positive"), ({"tua": 1 * ms}, "Did you mean 'tau'")]:
+    for change, message in [
+        ({"tau": 0.1}, "not a time"),
+        ({"tau": 0 * ms}, "not positive"),
+        ({"tua": 1 * ms}, "Did you mean 'tau'"),
+    ]:
         with pytest.raises(InputError, match=message):
             LEAKY.with_parameters(**change)
     with pytest.raises(InputError, match=r"tau_a = 0.5 ms is shorter than dt = 1 ms"):

@@ -31,7 +31,9 @@ def test_a_sweep_is_the_single_runs_and_notes_those_that_diverge(local):
     assert data["test_loss"].sel(learning_rate=1e-3, tau=0.2, seed=1) == single.metrics["test_loss"]
     assert data["train_loss"].dims == ("learning_rate", "tau", "seed", "epoch") and data["tau"].attrs["units"] == "s"
     failed = data.sel(learning_rate=1e4)
-    assert failed["diverged"].all() and failed["test_loss"].isnull().all() and "diverged" in failed["message"].values[0, 0]
+    assert (
+        failed["diverged"].all() and failed["test_loss"].isnull().all() and "diverged" in failed["message"].values[0, 0]
+    )
     assert not data["diverged"].sel(learning_rate=1e-3).any()
     xr.testing.assert_equal(xr.load_dataset(folder / "sweep.nc")["test_loss"], data["test_loss"])
 
@@ -40,15 +42,40 @@ def test_finished_runs_are_not_repeated_and_no_sweep_is_overwritten(local, monke
     folder, data = local
     monkeypatch.setattr("protocols.sweeps._completed", None)
     xr.testing.assert_equal(sweep("teacher-student", OVER, out=folder, **FIXED), data)
-    flags = "--sizes 3 7 9 2 --batch 3 --epochs 1 --duration 300ms --test-sequences 3 --optimiser sgd --over learning-rate 1e-3 1e4"
-    assert main(["sweep", "teacher-student", *flags.split(), "--over", "tau", "50ms", "200ms", "--over", "seed", "0", "1", "--out", str(folder)]) == 0
+    flags = "--sizes 3 7 9 2 --batch 3 --epochs 1 --duration 300ms --test-sequences 3 --optimiser sgd"
+    flags += " --over learning-rate 1e-3 1e4"
+    assert (
+        main(
+            [
+                "sweep",
+                "teacher-student",
+                *flags.split(),
+                "--over",
+                "tau",
+                "50ms",
+                "200ms",
+                "--over",
+                "seed",
+                "0",
+                "1",
+                "--out",
+                str(folder),
+            ]
+        )
+        == 0
+    )
     assert "test_nmse" in capsys.readouterr().out
     with pytest.raises(InputError, match="holds runs that this sweep lacks"):
         sweep(teacher_student, {"seed": [7]}, out=folder, **FIXED)
 
 
 def test_bad_sweeps_are_refused_before_any_run():
-    for over, message in [({"taus": [1]}, "Did you mean 'tau'"), ({"tau": ["1 s", 2]}, "no unit"), ({"seed": 3}, "needs a list"), ({"seed": [1, 1]}, "twice")]:
+    for over, message in [
+        ({"taus": [1]}, "Did you mean 'tau'"),
+        ({"tau": ["1 s", 2]}, "no unit"),
+        ({"seed": 3}, "needs a list"),
+        ({"seed": [1, 1]}, "twice"),
+    ]:
         with pytest.raises(InputError, match=message):
             sweep(teacher_student, over)
 
@@ -57,10 +84,22 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_dataset(local, tmp_pa
     file = tmp_path / "scheduler.json"
 
     def start(role, *arguments):
-        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", "--scheduler-file", file, "--host", "127.0.0.1", "--no-dashboard"]
+        command = [
+            sys.executable,
+            "-m",
+            f"distributed.cli.dask_{role}",
+            "--scheduler-file",
+            file,
+            "--host",
+            "127.0.0.1",
+            "--no-dashboard",
+        ]
         return subprocess.Popen([*command, "--dashboard-address", "127.0.0.1:0", *arguments], stderr=subprocess.DEVNULL)
 
-    processes = [start("scheduler", "--port", "0"), *(start("worker", "--nthreads", "1", "--no-nanny") for _ in range(2))]
+    processes = [
+        start("scheduler", "--port", "0"),
+        *(start("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)),
+    ]
     finished_at_kill = []
 
     def kill_a_worker():
@@ -94,7 +133,15 @@ def test_the_report_has_figures_and_computed_verdicts(tmp_path):
 def test_verdicts_follow_the_measurements():
     def verdicts(leaky_bp):
         def made_up(loss):
-            return [Result.assemble("teacher-student", {"seed": 0, "backend": "fused"}, {}, dict.fromkeys(("test_nmse", "test_mse"), labelled((), loss)), {})]
+            return [
+                Result.assemble(
+                    "teacher-student",
+                    {"seed": 0, "backend": "fused"},
+                    {},
+                    dict.fromkeys(("test_nmse", "test_mse"), labelled((), loss)),
+                    {},
+                )
+            ]
 
         runs = {key: made_up(loss) for key, loss in (PAPER_TABLE | {("leaky", "bp"): leaky_bp}).items()}
         return np.array([claim.verdict == "reproduced" for claim in _claims_table(runs)])

@@ -28,7 +28,9 @@ def test_all_back_ends_learn_the_same_weights(changes):
 
 
 def test_prospective_and_instantaneous_students_learn_and_leaky_ones_do_not():
-    results = [teacher_student(neuron=name, learning_rate=3e-4, **SMALL) for name in ("prospective", "instantaneous", "leaky")]
+    results = [
+        teacher_student(neuron=name, learning_rate=3e-4, **SMALL) for name in ("prospective", "instantaneous", "leaky")
+    ]
     prospective, instantaneous, leaky = (result.metrics["test_nmse"] for result in results)
     assert prospective < 0.1 and prospective < 3 * instantaneous and leaky > 8 * prospective
     curves, traces = plot(*results).axes
@@ -37,7 +39,10 @@ def test_prospective_and_instantaneous_students_learn_and_leaky_ones_do_not():
 
 def test_a_model_from_a_file_learns_on_the_fast_path(tmp_path):
     file = tmp_path / "mine.eqs"
-    file.write_text("du/dt = (f - u + tau*(4*(f - a) - (f - b))/(4*ms))/tau : 1\nda/dt = (f - a)/(2*ms) : 1\ndb/dt = (f - b)/(4*ms) : 1")
+    file.write_text(
+        "du/dt = (f - u + tau*(4*(f - a) - (f - b))/(4*ms))/tau : 1\n"
+        "da/dt = (f - a)/(2*ms) : 1\ndb/dt = (f - b)/(4*ms) : 1"
+    )
     result = teacher_student(equations=file, **SMALL)
     assert result.metrics["test_nmse"] < 0.1 and "b_delta" in result.equations["layer2"]
     assert list(all_devices["fused"].fallbacks) == ["watch"]
@@ -59,13 +64,19 @@ def test_alignment_grows_with_training(rule):
         return [cosine(path, weights[f"direct{k}.B"].T) for k, path in enumerate(paths, 1)]
 
     before, after = (teacher_student(rule=rule, **{**SMALL, "epochs": epochs}) for epochs in (0, 10))
-    assert all(abs(old) < 0.25 and new > old + 0.15 for old, new in zip(alignment(before), alignment(after), strict=True))
+    assert all(
+        abs(old) < 0.25 and new > old + 0.15 for old, new in zip(alignment(before), alignment(after), strict=True)
+    )
     assert after.metrics["test_nmse"] < 0.2
 
 
 def test_the_error_compartment_can_have_its_own_model():
     result = teacher_student(**TINY, neuron=ADAPTIVE.with_parameters(tau_a=5 * ms), error_neuron=SODIUM)
-    assert "da/dt" in result.equations["layer1"] and "dh_delta/dt" in result.equations["layer1"] and "a_delta" not in result.equations["layer1"].replace("tau_", "")
+    assert (
+        "da/dt" in result.equations["layer1"]
+        and "dh_delta/dt" in result.equations["layer1"]
+        and "a_delta" not in result.equations["layer1"].replace("tau_", "")
+    )
 
 
 def test_the_test_loss_is_that_of_the_recorded_outputs():
@@ -78,7 +89,9 @@ def test_the_test_loss_is_that_of_the_recorded_outputs():
 @pytest.mark.parametrize("backend", ["fused", "numpy"])
 def test_a_divergence_names_the_variable_the_step_and_a_remedy(backend):
     explosive = ADAPTIVE.with_equations("da/dt = (f + a)/(2*ms) : 1")  # a grows by half in each step
-    with pytest.raises(DivergedError, match=r"diverged: \S+\.\w+ became \S+ at t = 0\.0\d\d s\. Try a lower learning rate"):
+    with pytest.raises(
+        DivergedError, match=r"diverged: \S+\.\w+ became \S+ at t = 0\.0\d\d s\. Try a lower learning rate"
+    ):
         teacher_student(**{**TINY, "epochs": 1000}, neuron=explosive, backend=backend)
 
 
@@ -114,7 +127,9 @@ def test_bad_settings_are_refused_before_anything_compiles(settings, message, mo
 def test_a_learning_network_compiles_and_links_for_cuda():
     if lacks := cuda.missing(need_gpu=False):
         pytest.skip(f"the CUDA build needs {'; '.join(lacks)}")
-    assert teacher_student.compile(backend="cuda_standalone", sizes=[2, 3, 1], teacher_hidden=[], batch=2, epochs=1) > 20
+    assert (
+        teacher_student.compile(backend="cuda_standalone", sizes=[2, 3, 1], teacher_hidden=[], batch=2, epochs=1) > 20
+    )
 
 
 def test_cuda_names_what_is_missing(monkeypatch):

@@ -20,7 +20,9 @@ def test_the_prospective_error_decays_at_one_over_tau():
 
 
 def test_its_floor_is_proportional_to_dt():
-    coarse, fine = (tracking(tau="100 ms", dt=dt, duration="6 s", **FEW).metrics["tracking_error"] for dt in ("1 ms", "0.25 ms"))
+    coarse, fine = (
+        tracking(tau="100 ms", dt=dt, duration="6 s", **FEW).metrics["tracking_error"] for dt in ("1 ms", "0.25 ms")
+    )
     assert coarse / fine == pytest.approx(4, rel=0.02)
 
 
@@ -37,14 +39,18 @@ def test_a_mismatch_is_least_harmful_at_none():
 
 def test_post_synaptic_prospectivity_survives_a_spread_of_time_constants():
     def error(neuron, spread):
-        return tracking(neuron=neuron, tau="100 ms", tau_spread=spread, duration="8 s", lag=False, **FEW).metrics["tracking_error"]
+        return tracking(neuron=neuron, tau="100 ms", tau_spread=spread, duration="8 s", lag=False, **FEW).metrics[
+            "tracking_error"
+        ]
 
     assert error("presynaptic", 0) == pytest.approx(error("prospective", 0), rel=1e-6)
     assert error("presynaptic", 0.3) > 3 * error("prospective", 0.3)
 
 
 def test_leaky_errors_lag_by_tau_for_each_layer():
-    leaky, prospective = (tracking(neuron=name, tau="50 ms", **FEW)["error_lag"].values for name in ("leaky", "prospective"))
+    leaky, prospective = (
+        tracking(neuron=name, tau="50 ms", **FEW)["error_lag"].values for name in ("leaky", "prospective")
+    )
     assert (prospective <= 3).all() and (np.diff(leaky) < -25).all() and 25 < leaky[-1] < 100
 
 

@@ -36,11 +36,16 @@ def _plan_table(quick: bool) -> Plan:
     def epochs(rule: str) -> int:
         return 10 if quick else 30 if rule in RECURRENT else 100
 
-    return {(n, r): (teacher_student, _seeded(1 if quick else 3, neuron=n, rule=r, epochs=epochs(r))) for n, r in PAPER_TABLE}
+    return {
+        (n, r): (teacher_student, _seeded(1 if quick else 3, neuron=n, rule=r, epochs=epochs(r)))
+        for n, r in PAPER_TABLE
+    }
 
 
 def _table(runs: Runs) -> list[Sequence[str]]:
-    rows: list[Sequence[str]] = [("Method", "Epochs", "Test NMSE (median)", "NMSE of each seed", "Test MSE (median)", "The paper's test loss")]
+    rows: list[Sequence[str]] = [
+        ("Method", "Epochs", "Test NMSE (median)", "NMSE of each seed", "Test MSE (median)", "The paper's test loss")
+    ]
     for (neuron, rule), paper in PAPER_TABLE.items():
         results = runs[neuron, rule]
         each = ", ".join("diverged" if np.isinf(value) else f"{value:.2g}" for value in scores(results, "test_nmse"))
@@ -80,10 +85,23 @@ def _claims_table(runs: Runs) -> list[Claim]:
     for rule in RECURRENT:
         own, slow = mse["prospective", rule], mse["leaky", rule]
         statement = f"Prospective {RULE_NAMES[rule]} learns, and far better than its leaky version."
-        claims.append(claim("Table 1", statement, "MSE at most 0.03, and 10× lower", f"{own:.2g} against {slow:.2g}", own <= 0.03 and slow >= 10 * own))
-    for neuron, statement in (("prospective", "Prospective RBP reaches a test loss of 8.3e-4."), ("leaky", "Leaky RBP still learns, to a test loss of 1.3e-2.")):
+        claims.append(
+            claim(
+                "Table 1",
+                statement,
+                "MSE at most 0.03, and 10× lower",
+                f"{own:.2g} against {slow:.2g}",
+                own <= 0.03 and slow >= 10 * own,
+            )
+        )
+    for neuron, statement in (
+        ("prospective", "Prospective RBP reaches a test loss of 8.3e-4."),
+        ("leaky", "Leaky RBP still learns, to a test loss of 1.3e-2."),
+    ):
         own = mse[neuron, "rbp"]
-        claims.append(claim("Table 1", statement, "MSE within 3× of that", f"{own:.2g}", own <= 3 * PAPER_TABLE[neuron, "rbp"]))
+        claims.append(
+            claim("Table 1", statement, "MSE within 3× of that", f"{own:.2g}", own <= 3 * PAPER_TABLE[neuron, "rbp"])
+        )
     return claims
 
 
@@ -92,7 +110,9 @@ MISMATCHES = (0.25, 0.5, 0.9, 1.1, 1.5)
 
 def _plan_cartpole(quick: bool) -> Plan:
     seeds, shared = (2, {"episodes": 1000}) if quick else (5, {})
-    plan: Plan = {name: (cartpole, _seeded(seeds, neuron=name, **shared)) for name in ("instantaneous", "prospective", "leaky")}
+    plan: Plan = {
+        name: (cartpole, _seeded(seeds, neuron=name, **shared)) for name in ("instantaneous", "prospective", "leaky")
+    }
     return plan | {ratio: (cartpole, _seeded(seeds, tau_prime=f"{100 * ratio:g} ms", **shared)) for ratio in MISMATCHES}
 
 
@@ -109,10 +129,24 @@ def _claims_cartpole(runs: Runs) -> list[Claim]:
 
     both = ("prospective", "instantaneous")
     return [
-        claim("Figure 4C", "Prospective neurons solve cartpole, as instantaneous ones do.", "each in at least half of the seeds", counts(*both), all(2 * solved[k] >= seeds for k in both)),
+        claim(
+            "Figure 4C",
+            "Prospective neurons solve cartpole, as instantaneous ones do.",
+            "each in at least half of the seeds",
+            counts(*both),
+            all(2 * solved[k] >= seeds for k in both),
+        ),
         claim("Figure 4C", "Leaky neurons do not.", "no seed solved", counts("leaky"), solved["leaky"] == 0),
-        claim("Figure 4C", "A mismatch of 10% does no harm.", "0.9 τ and 1.1 τ each solve at least half", counts(0.9, 1.1), all(2 * solved[k] >= seeds for k in (0.9, 1.1))),
-        claim("Figure 4C", "Learning fails at about τ′ = τ/2.", "no seed solved at 0.5 τ", counts(0.5), solved[0.5] == 0),
+        claim(
+            "Figure 4C",
+            "A mismatch of 10% does no harm.",
+            "0.9 τ and 1.1 τ each solve at least half",
+            counts(0.9, 1.1),
+            all(2 * solved[k] >= seeds for k in (0.9, 1.1)),
+        ),
+        claim(
+            "Figure 4C", "Learning fails at about τ′ = τ/2.", "no seed solved at 0.5 τ", counts(0.5), solved[0.5] == 0
+        ),
     ]
 
 
@@ -133,7 +167,9 @@ def _draw_reach(runs: Runs) -> Any:
     for axis, key in zip(axes, (("rtrl", 10), ("spatial", 10), "no memory", "leaky"), strict=False):
         for result in finished(runs[key])[:1]:
             reaching.plot_movements(result, axis)
-    reaching.plot_against_memory([r for key, results in runs.items() if isinstance(key, tuple) for r in finished(results)], axes[4])
+    reaching.plot_against_memory(
+        [r for key, results in runs.items() if isinstance(key, tuple) for r in finished(results)], axes[4]
+    )
     return figure
 
 
@@ -141,11 +177,41 @@ def _claims_reach(runs: Runs) -> list[Claim]:
     loss = {key: median(results, "normalized_loss") for key, results in runs.items()}
     few, many = (loss["spatial", size] / loss["rtrl", size] for size in (10, 158))
     return [
-        claim("Figure 5C", "RTRL solves the delayed reach.", "normalised loss at most 0.04", f"{loss['rtrl', 10]:.3f}", loss["rtrl", 10] <= 0.04),
-        claim("Figure 5C", "With frozen memory the movements stay imprecise.", "at least 3× that loss", f"{loss['spatial', 10]:.3f}, or {few:.1f}×", few >= 3),
-        claim("Figure 5C", "Without memory, the network does no better than not moving.", "normalised loss at least 0.8", f"{loss['no memory']:.2f}", loss["no memory"] >= 0.8),
-        claim("Section 3.3", "Nor does it with a leaky readout.", "normalised loss at least 0.8", f"{loss['leaky']:.2f}", loss["leaky"] >= 0.8),
-        claim("Figure 5D", "Learning the memory matters more when there is less of it.", "spatial BP over RTRL is larger at 10 neurons than at 158", f"{few:.1f}× and {many:.1f}×", few > many),
+        claim(
+            "Figure 5C",
+            "RTRL solves the delayed reach.",
+            "normalised loss at most 0.04",
+            f"{loss['rtrl', 10]:.3f}",
+            loss["rtrl", 10] <= 0.04,
+        ),
+        claim(
+            "Figure 5C",
+            "With frozen memory the movements stay imprecise.",
+            "at least 3× that loss",
+            f"{loss['spatial', 10]:.3f}, or {few:.1f}×",
+            few >= 3,
+        ),
+        claim(
+            "Figure 5C",
+            "Without memory, the network does no better than not moving.",
+            "normalised loss at least 0.8",
+            f"{loss['no memory']:.2f}",
+            loss["no memory"] >= 0.8,
+        ),
+        claim(
+            "Section 3.3",
+            "Nor does it with a leaky readout.",
+            "normalised loss at least 0.8",
+            f"{loss['leaky']:.2f}",
+            loss["leaky"] >= 0.8,
+        ),
+        claim(
+            "Figure 5D",
+            "Learning the memory matters more when there is less of it.",
+            "spatial BP over RTRL is larger at 10 neurons than at 158",
+            f"{few:.1f}× and {many:.1f}×",
+            few > many,
+        ),
     ]
 
 

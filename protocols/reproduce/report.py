@@ -32,7 +32,13 @@ def _html_table(rows: Sequence[Sequence[str]]) -> str:
         marked = ' style="background: #f7d9c4; font-weight: bold"' if text == "not reproduced" else ""
         return f"<{tag}{marked}>{html.escape(text)}</{tag}>"
 
-    return "<table>" + "".join("<tr>" + "".join(cell(text, "td" if k else "th") for text in row) + "</tr>\n" for k, row in enumerate(rows)) + "</table>"
+    return (
+        "<table>"
+        + "".join(
+            "<tr>" + "".join(cell(text, "td" if k else "th") for text in row) + "</tr>\n" for k, row in enumerate(rows)
+        )
+        + "</table>"
+    )
 
 
 def reproduce(
@@ -61,10 +67,13 @@ def reproduce(
         runs = {key: [next(results) for _ in each] for key, (_, each) in plan.items()}
         picture, found = section.draw(runs).png(), section.claims(runs)
         write_atomically(folder / f"{section.name}.png", picture)
-        rows = [("Where", "The paper's claim", "Criterion", "Measured", "Verdict"), *(list(vars(each).values()) for each in found)]
+        rows = [
+            ("Where", "The paper's claim", "Criterion", "Measured", "Verdict"),
+            *(list(vars(each).values()) for each in found),
+        ]
         parts += [
             f"<h2>{html.escape(section.title)}</h2>",
-            f'<img alt="{html.escape(section.title)}" src="data:image/png;base64,{base64.b64encode(picture).decode()}">',
+            f'<img alt="{section.name}" src="data:image/png;base64,{base64.b64encode(picture).decode()}">',
             _html_table(section.table(runs)) if section.table else "",
             _html_table(rows),
         ]
@@ -72,7 +81,10 @@ def reproduce(
     held = sum(each.verdict == "reproduced" for each in claims)
     caution = " They are too short for the verdicts on learning to count." if quick else ""
     title = "Teaching signal synchronization in deep neural networks with prospective neurons"
-    head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>Reproduction</title><style>{STYLE}</style><h1>Reproducing “{title}”</h1>'
-    summary = f"<p>{kind}: {len(jobs)} of them; this call took {(time.monotonic() - started) / 60:.1f} minutes.{caution} {held} of {len(claims)} claims are reproduced.</p>"
+    head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>Reproduction</title><style>{STYLE}</style>'
+    summary = (
+        f"<h1>Reproducing “{title}”</h1><p>{kind}: {len(jobs)} of them; this call took "
+        f"{(time.monotonic() - started) / 60:.1f} minutes.{caution} {held} of {len(claims)} claims are reproduced.</p>"
+    )
     write_atomically(report, "\n".join([head, summary, *parts, "</html>"]).encode())
     return claims

@@ -45,7 +45,13 @@ def _claims_2(runs: Runs) -> list[Claim]:
         rates.append(-np.polyfit(early["time"], np.log(early["error"][:, sample]), 1)[0] * tau)
     leaky, prospective = (runs["lag"][LAG_NEURONS.index(name)]["error_lag"].values for name in ("leaky", "prospective"))
     return [
-        claim("Figure 2A", "The leaky tracking error grows linearly with τω₀.", "log-log slope within 1 ± 0.1", f"slope {fitted:.3f}", abs(fitted - 1) <= 0.1),
+        claim(
+            "Figure 2A",
+            "The leaky tracking error grows linearly with τω₀.",
+            "log-log slope within 1 ± 0.1",
+            f"slope {fitted:.3f}",
+            abs(fitted - 1) <= 0.1,
+        ),
         claim(
             "Figure 2B",
             "The prospective tracking error decays as exp(−t/τ).",
@@ -65,7 +71,12 @@ def _claims_2(runs: Runs) -> list[Claim]:
 
 def _plan_3(quick: bool) -> Plan:
     def learning(rates: tuple[Any, ...], neuron: str, **times: float) -> Any:
-        shared = {"neuron": neuron, "epochs": 3 if quick else 20, "test_sequences": 50, **{k: f"{v:g} s" for k, v in times.items()}}
+        shared = {
+            "neuron": neuron,
+            "epochs": 3 if quick else 20,
+            "test_sequences": 50,
+            **{k: f"{v:g} s" for k, v in times.items()},
+        }
         return teacher_student, [{**shared, "learning_rate": rate} for rate in (rates[:1] if quick else rates)]
 
     plan = _tracking_runs(quick, "3A", "3C", "3E") | {"instantaneous": learning((None,), "instantaneous")}
@@ -75,7 +86,9 @@ def _plan_3(quick: bool) -> Plan:
     for tau, ratio in ((tau, ratio) for tau in ADAPTIVE_TAUS for ratio in ADAPTIVE_RATIOS):
         plan["adaptive", tau, ratio] = learning((3e-4, 1e-5), "adaptive", tau=tau, tau_a=ratio * tau)
     for ratio in MISMATCH_RATIOS:
-        plan["mismatch", ratio] = learning((3e-4, 1e-5), "prospective", tau=MISMATCH_TAU, tau_prime=ratio * MISMATCH_TAU)
+        plan["mismatch", ratio] = learning(
+            (3e-4, 1e-5), "prospective", tau=MISMATCH_TAU, tau_prime=ratio * MISMATCH_TAU
+        )
     return plan
 
 
@@ -94,14 +107,33 @@ def _draw_3(runs: Runs) -> Any:
     for axis, name in zip(axes, ("3A", "3C", "3E"), strict=False):
         runs[name][0].plot(axis).set_title(name, loc="left")
     for axis, neuron in ((axes[3], "prospective"), (axes[3], "leaky"), (axes[4], "leaky")):
-        axis.plot(LEARNING_TAUS, [_best(runs, neuron, tau) for tau in LEARNING_TAUS], "o-", color=COLOURS[neuron], label=neuron)
+        axis.plot(
+            LEARNING_TAUS,
+            [_best(runs, neuron, tau) for tau in LEARNING_TAUS],
+            "o-",
+            color=COLOURS[neuron],
+            label=neuron,
+        )
     for ratio, colour in zip(ADAPTIVE_RATIOS, figures.shades(3), strict=True):
-        axes[4].plot(ADAPTIVE_TAUS, [_best(runs, "adaptive", tau, ratio) for tau in ADAPTIVE_TAUS], "o-", color=colour, label=f"τₐ = {ratio:g} τ")
+        axes[4].plot(
+            ADAPTIVE_TAUS,
+            [_best(runs, "adaptive", tau, ratio) for tau in ADAPTIVE_TAUS],
+            "o-",
+            color=colour,
+            label=f"τₐ = {ratio:g} τ",
+        )
     curve = _mismatch_curve(runs)
     axes[5].plot(list(curve), list(curve.values()), "o-", color=COLOURS["prospective"], label=f"τ = {MISMATCH_TAU:g} s")
     for axis, name in zip(axes[3:], ("3B", "3D", "3F"), strict=True):
-        axis.axhline(_best(runs, "instantaneous"), color=COLOURS["instantaneous"], linestyle="--", label="instantaneous")
-        axis.set(yscale="log", ylabel="test NMSE", xlabel="τ′ / τ" if name == "3F" else "τ (s)", xscale="linear" if name == "3F" else "log")
+        axis.axhline(
+            _best(runs, "instantaneous"), color=COLOURS["instantaneous"], linestyle="--", label="instantaneous"
+        )
+        axis.set(
+            yscale="log",
+            ylabel="test NMSE",
+            xlabel="τ′ / τ" if name == "3F" else "τ (s)",
+            xscale="linear" if name == "3F" else "log",
+        )
         axis.set_title(name, loc="left")
         figures.legend(axis)
     return figure
@@ -111,10 +143,16 @@ def _claims_3(runs: Runs) -> list[Claim]:
     leaky, prospective = runs["3A"][0]["peak_error"].values.reshape(2, -1)
     adaptive = runs["3C"][0]["peak_error"].values.reshape(5, -1)
     mismatch = runs["3E"][0]
-    errors, ratios = mismatch["peak_error"].values.reshape(3, -1), (mismatch["tau_prime"] / mismatch["tau"]).values.reshape(3, -1)
+    errors, ratios = (
+        mismatch["peak_error"].values.reshape(3, -1),
+        (mismatch["tau_prime"] / mismatch["tau"]).values.reshape(3, -1),
+    )
     lowest = ratios[0][errors.argmin(axis=1)]
     worst = max(_best(runs, "prospective", tau) for tau in LEARNING_TAUS) / _best(runs, "instantaneous")
-    ladders = [[*(_best(runs, "adaptive", tau, ratio) for ratio in ADAPTIVE_RATIOS), _best(runs, "leaky", tau)] for tau in ADAPTIVE_TAUS]
+    ladders = [
+        [*(_best(runs, "adaptive", tau, ratio) for ratio in ADAPTIVE_RATIOS), _best(runs, "leaky", tau)]
+        for tau in ADAPTIVE_TAUS
+    ]
     curve = _mismatch_curve(runs)
     gain = curve[0] / max(curve[ratio] for ratio in MISMATCH_RATIOS)
     return [
@@ -125,7 +163,13 @@ def _claims_3(runs: Runs) -> list[Claim]:
             f"{prospective.max() / prospective.min():.2f}× and {leaky.max() / leaky.min():.0f}×",
             prospective.max() < 2 * prospective.min() and leaky.max() > 10 * leaky.min(),
         ),
-        claim("Figure 3B", "Prospective neurons learn as well as instantaneous ones at any τ.", "NMSE within 3× at each τ", f"at worst {worst:.2f}×", worst <= 3),
+        claim(
+            "Figure 3B",
+            "Prospective neurons learn as well as instantaneous ones at any τ.",
+            "NMSE within 3× at each τ",
+            f"at worst {worst:.2f}×",
+            worst <= 3,
+        ),
         claim(
             "Figure 3C",
             "Adaptive neurons track better as τₐ shrinks.",
@@ -147,8 +191,20 @@ def _claims_3(runs: Runs) -> list[Claim]:
             "; ".join(", ".join(f"{value:.2g}" for value in ladder) for ladder in ladders),
             (np.diff(ladders) > 0).all(),
         ),
-        claim("Figure 3E", "Tracking is best at τ′ = τ.", "the minimum is at τ′ = τ for each τ", f"minima at τ′/τ = {', '.join(f'{x:g}' for x in lowest)}", np.allclose(lowest, 1)),
-        claim("Figure 3F", "With a wide mismatch, learning still beats that of leaky neurons.", "NMSE at least 2× lower for τ′ from 0.5 τ to 1.5 τ", f"at worst {gain:.1f}× lower", gain >= 2),
+        claim(
+            "Figure 3E",
+            "Tracking is best at τ′ = τ.",
+            "the minimum is at τ′ = τ for each τ",
+            f"minima at τ′/τ = {', '.join(f'{x:g}' for x in lowest)}",
+            np.allclose(lowest, 1),
+        ),
+        claim(
+            "Figure 3F",
+            "With a wide mismatch, learning still beats that of leaky neurons.",
+            "NMSE at least 2× lower for τ′ from 0.5 τ to 1.5 τ",
+            f"at worst {gain:.1f}× lower",
+            gain >= 2,
+        ),
     ]
 
 
@@ -158,7 +214,10 @@ SPREADS = (0.0, 0.1, 0.3, 0.6)
 def _plan_robustness(quick: bool) -> Plan:
     plan = _tracking_runs(quick, "noise")
     for neuron in ("prospective", "presynaptic"):
-        plan[neuron] = tracking, [{"neuron": neuron, "tau": "300 ms", "tau_spread": sd, "lag": False, "sines": 100} for sd in SPREADS]
+        plan[neuron] = (
+            tracking,
+            [{"neuron": neuron, "tau": "300 ms", "tau_spread": sd, "lag": False, "sines": 100} for sd in SPREADS],
+        )
     return plan
 
 
@@ -188,7 +247,8 @@ def _claims_robustness(runs: Runs) -> list[Claim]:
             "Section 2.1",
             "Adaptation is more robust to noise than an exact derivative.",
             "the best τₐ is dt without noise, and grows with the noise",
-            f"best τₐ = {', '.join(f'{x:.3g}' for x in best)} ms for σ = {', '.join(f'{x:g}' for x in np.unique(noise['noise']))} √s",
+            f"best τₐ = {', '.join(f'{x:.3g}' for x in best)} ms "
+            f"for σ = {', '.join(f'{x:g}' for x in np.unique(noise['noise']))} √s",
             np.isclose(best[0], 1) and (np.diff(best) >= 0).all() and best[-1] > best[0],
         ),
     ]

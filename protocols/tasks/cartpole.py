@@ -65,7 +65,8 @@ ended = live*int(failed > 0 or lasted >= episode_steps)
 resting = ended*rest_steps + clip(resting - 1, 0, inf)
 """
 OBSERVATION = """
-    r = int(i == 0)*x/x_limit + int(i == 1)*velocity*second/metre + int(i == 2)*theta/theta_limit + int(i == 3)*spin/Hz : 1 (constant over dt)
+    r = int(i == 0)*x/x_limit + int(i == 1)*velocity*second/metre
+        + int(i == 2)*theta/theta_limit + int(i == 3)*spin/Hz : 1 (constant over dt)
 """
 
 
@@ -88,7 +89,9 @@ def _add_world(circuit: Circuit, parameters: dict[str, Any]) -> Any:
     cart = circuit.group("cart", 1, PHYSICS + BOOKS + STREAM, parameters, events=events, dtype=np.float64)
     cart.resting = 1
     circuit.share(cart, ["resting", "solved", "episode", "tested", "reward", "failed", *STATE])
-    recent = circuit.group("recent", WINDOW, "steps : 1\nlasted : 1 (linked)", events={"restart": "starting > 0"}, dtype=np.float64)
+    recent = circuit.group(
+        "recent", WINDOW, "steps : 1\nlasted : 1 (linked)", events={"restart": "starting > 0"}, dtype=np.float64
+    )
     recent.lasted = linked_var(cart, "lasted")
     circuit.on_event(recent, "restart", f"steps += int(i == episode % {WINDOW})*(lasted - steps)", "sense")
     circuit.connect("recent_total", recent, cart, "recent_steps_post = steps_pre : 1 (summed)", phase="sense")
@@ -109,12 +112,16 @@ def build(settings: CartpoleSettings) -> Experiment:
     rates = settings.learning_rate, (2e-4 if neuron.name == "leaky" else 2e-3) if critic_rate is None else critic_rate
     options: dict[str, Any] = {"hidden": settings.hidden, "input_equations": OBSERVATION, "start": "settled"}
     actor, critic = (at_constant_rate(SGD, rate) for rate in rates)
-    agent = ActorCritic(circuit, 4, 2, neuron, actor, critic, parameters=CONSTANTS | {"tau_v": settings.tau_v}, **options)
+    agent = ActorCritic(
+        circuit, 4, 2, neuron, actor, critic, parameters=CONSTANTS | {"tau_v": settings.tau_v}, **options
+    )
     circuit.place("sense", cart.state_updater)
     circuit.every_step(cart, "judge", JUDGE, "sense")
     log = circuit.add(EventMonitor(cart, "ended", ["lasted", "tested"], name="episode_log"))
     stride = max(round(float(FRAME) / dt), 1)
-    trace = Probe(circuit, "example", cart, ["position", "theta"], 1, f"tracing*live > 0 and t_in_timesteps % {stride} == 0")
+    trace = Probe(
+        circuit, "example", cart, ["position", "theta"], 1, f"tracing*live > 0 and t_in_timesteps % {stride} == 0"
+    )
 
     def lengths() -> tuple[np.ndarray, np.ndarray]:
         seconds, tests = (np.array(log.variables[name].get_value()) for name in ("lasted", "tested"))
@@ -154,14 +161,20 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
         tau = CartpoleSettings.default_tau if settings["tau"] is None else settings["tau"]
         ratio = None if settings["tau_prime"] is None else round(float(settings["tau_prime"] / tau), 6)
         if result["episode"].size:
-            families.setdefault((result.label, ratio), []).append(figures.rolling_mean(result["episode_seconds"].values, WINDOW))
+            families.setdefault((result.label, ratio), []).append(
+                figures.rolling_mean(result["episode_seconds"].values, WINDOW)
+            )
     longest = max((len(curve) for curves in families.values() for curve in curves), default=0)
     ratios = sorted({ratio for _, ratio in families if ratio is not None})
     for (name, ratio), curves in families.items():
         mean = np.mean([np.pad(curve, (0, longest - len(curve)), "edge") for curve in curves], axis=0)
         style = {"color": figures.COLOURS.get(name, "black"), "label": name}
         if ratio is not None:
-            style = {"color": figures.shades(len(ratios))[ratios.index(ratio)], "label": f"τ′ = {ratio:g} τ", "linestyle": "--"}
+            style = {
+                "color": figures.shades(len(ratios))[ratios.index(ratio)],
+                "label": f"τ′ = {ratio:g} τ",
+                "linestyle": "--",
+            }
         axis.plot(np.arange(1, longest + 1), mean, **style)
     axis.set(xlabel="episode", ylabel=f"episode length (s), mean of {WINDOW}", ylim=(0, 4.1))
     figures.legend(axis, loc="center left", bbox_to_anchor=(1, 0.5))

@@ -21,8 +21,8 @@ PHYSICS = """
     dvelocity/dt = live*(thrust - pole_mass*half_length*turning*cos(theta)/mass) : metre/second
     dtheta/dt = live*spin                                                        : 1
     dspin/dt = live*turning                                                      : Hz
-    thrust = (force*(2*action - 1) + pole_mass*half_length*spin**2*sin(theta))/mass                         : metre/second**2
-    turning = (gravity*sin(theta) - cos(theta)*thrust)/(half_length*(4/3. - pole_mass*cos(theta)**2/mass))  : 1/second**2
+    thrust = (force*(2*action - 1) + pole_mass*half_length*spin**2*sin(theta))/mass : metre/second**2
+    turning = (gravity*sin(theta) - cos(theta)*thrust)/(half_length*(4/3. - pole_mass*cos(theta)**2/mass)) : 1/second**2
     fallen = int(abs(x) > x_limit or abs(theta) > theta_limit)                   : 1
     rewarded = int(abs(x) <= x_rewarded and abs(theta) <= theta_rewarded)        : 1
 """
@@ -65,7 +65,9 @@ class CartPoleEnv(gymnasium.Env[np.ndarray, Any]):
     def state(self) -> np.ndarray:
         return np.concatenate([self._arrays[name] for name in STATE])
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         for name, value in zip(STATE, self.np_random.uniform(-START_RANGE, START_RANGE, 4), strict=True):
             self._arrays[name][0] = value

@@ -67,17 +67,26 @@ class GymSettings(LearningSettings):
     episodes: int = setting(1000, values.whole(0, 10**7), "most episodes to train for; training stops once solved")
     test_episodes: int = setting(100, values.whole(1, 10**6), "episodes with frozen weights and the likeliest actions")
     neuron_steps: int = setting(10, values.whole(1, 10_000), "neuron steps for each environment step")
-    episode_steps: Any = setting(None, values.whole(), "environment steps after which to truncate (its own limit, or 1000)")
+    episode_steps: Any = setting(
+        None, values.whole(), "environment steps after which to truncate (its own limit, or 1000)"
+    )
     discount: float = setting(0.99, values.number(0, 1, inclusive=False), "for each environment step")
     trace_decay: float = setting(0.8, values.number(0, 1), "lambda of the eligibility traces")
-    exploration: float = setting(0.5, values.number(inclusive=False), "sd of Box actions, in half-widths of their range")
+    exploration: float = setting(
+        0.5, values.number(inclusive=False), "sd of Box actions, in half-widths of their range"
+    )
     observation_scale: Any = setting(
-        None, values.several(values.number(inclusive=False), 1, 10**6), "divisors of the observation (found by random actions)", many=True
+        None,
+        values.several(values.number(inclusive=False), 1, 10**6),
+        "divisors of the observation (found by random actions)",
+        many=True,
     )
 
     def complete(self) -> None:
         if backends.is_standalone(self):
-            raise InputError(f"A Gymnasium environment runs in Python, which '{self.backend}' cannot call. Use fused or numpy.")
+            raise InputError(
+                f"A Gymnasium environment runs in Python, which '{self.backend}' cannot call. Use fused or numpy."
+            )
         needed = 2 * steps_to_output(self.neuron_model(), self.hidden) + 1
         if self.neuron_steps < needed:
             raise InputError(
@@ -89,18 +98,29 @@ class GymSettings(LearningSettings):
 class _Bridge:
     """Steps the environment. Between episodes, all that it knows is in Brian variables, and so in checkpoints."""
 
-    def __init__(self, settings: GymSettings, env: Any, circuit: Circuit, agent: ActorCritic, translation: Translation, reward_size: float) -> None:
+    def __init__(
+        self,
+        settings: GymSettings,
+        env: Any,
+        circuit: Circuit,
+        agent: ActorCritic,
+        translation: Translation,
+        reward_size: float,
+    ) -> None:
         self.settings, self.env, self.translation = settings, env, translation
         self.reward_scale = (1 - settings.discount) / reward_size  # which keeps values near 1
         self.limit = settings.episode_steps or (env.spec and env.spec.max_episode_steps) or 1000
         self.goal = env.spec.reward_threshold if env.spec and env.spec.reward_threshold is not None else np.inf
-        self.log = circuit.group("episode_log", settings.episodes + settings.test_episodes, "earned : 1", dtype=np.float64)
+        self.log = circuit.group(
+            "episode_log", settings.episodes + settings.test_episodes, "earned : 1", dtype=np.float64
+        )
         self.returns = self.log.variables["earned"].get_value()
         self.signals = {name: circuit.signals.variables[name].get_value() for name in circuit.signals.equations.names}
         output = agent.actor.layers[-1]
         circuit.every_step(output, "note", "likeliest += deciding*(u - likeliest)", "evaluate")
         self.inputs, self.bid, self.likeliest = (
-            group.variables[name].get_value() for group, name in [(agent.actor.layers[0], "r"), (output, "bid"), (output, "likeliest")]
+            group.variables[name].get_value()
+            for group, name in [(agent.actor.layers[0], "r"), (output, "bid"), (output, "likeliest")]
         )
         self.steps = 0
 
@@ -119,7 +139,10 @@ class _Bridge:
             return self._begin()
         outputs = self.bid if self["training"] else self.likeliest
         if not np.isfinite(outputs).all():
-            raise DivergedError(f"The run diverged: the actor's output became {outputs} in episode {self['episode'] + 1}. Try lower learning rates.")
+            raise DivergedError(
+                f"The run diverged: the actor's output became {outputs} in episode {self['episode'] + 1}. "
+                "Try lower learning rates."
+            )
         observation, reward, terminated, truncated, _ = self.env.step(self.translation.action(outputs))
         self.steps += 1
         self.inputs[:] = self.translation.inputs(observation)
@@ -134,7 +157,15 @@ class _Bridge:
         settings, episode, trained = self.settings, self["episode"], self["trained"]
         solved = trained >= WINDOW and self.returns[trained - WINDOW : trained].mean() >= self.goal
         training, left = not solved and trained < settings.episodes, settings.test_episodes - (episode - trained)
-        self._set(solved=solved, training=training, finished=left == 0, tracing=not training and left == 1, live=0, failed=0, reward=0)
+        self._set(
+            solved=solved,
+            training=training,
+            finished=left == 0,
+            tracing=not training and left == 1,
+            live=0,
+            failed=0,
+            reward=0,
+        )
         if left:
             seed = int(np.random.SeedSequence([settings.seed, episode]).generate_state(1)[0])
             self.inputs[:], self.steps = self.translation.inputs(self.env.reset(seed=seed)[0]), 0
@@ -147,11 +178,22 @@ def build(settings: GymSettings) -> Experiment:
     translation, reward_size = survey(env, settings.seed, settings.observation_scale)
     timing = {"hold_steps": hold, "decision_step": hold - 1 - steps_to_output(neuron, settings.hidden)}
     circuit = Circuit(settings.dt, SIGNALS, timing, settings.seed)
-    parameters = {"discount": settings.discount, "retention": settings.discount * settings.trace_decay, "exploration": settings.exploration}
+    parameters = {
+        "discount": settings.discount,
+        "retention": settings.discount * settings.trace_decay,
+        "exploration": settings.exploration,
+    }
     actor, critic = (at_constant_rate(ADAM, rate) for rate in (settings.learning_rate, settings.critic_learning_rate))
-    options: dict[str, Any] = {"hidden": settings.hidden, "held": True, "gaussian": not translation.discrete, "start": "settled"}
+    options: dict[str, Any] = {
+        "hidden": settings.hidden,
+        "held": True,
+        "gaussian": not translation.discrete,
+        "start": "settled",
+    }
     shape = translation.observation_scale.size, translation.outputs
-    agent = ActorCritic(circuit, *shape, neuron, actor, critic, parameters=parameters, actor_equations="likeliest : 1", **options)
+    agent = ActorCritic(
+        circuit, *shape, neuron, actor, critic, parameters=parameters, actor_equations="likeliest : 1", **options
+    )
     bridge = _Bridge(settings, env, circuit, agent, translation, reward_size)
 
     def status() -> tuple[float, str]:
@@ -175,12 +217,17 @@ def build(settings: GymSettings) -> Experiment:
             "episode": labelled("episode", np.arange(1, len(trained) + 1)),
             "episode_return": labelled("episode", trained),
             "test_returns": labelled("test_episode", tests),
-            **{name: labelled(tuple(f"{name.split('_')[0]}_axis{k}" for k in range(a.ndim)), a) for name, a in arrays.items()},
+            **{
+                name: labelled(tuple(f"{name.split('_')[0]}_axis{k}" for k in range(a.ndim)), a)
+                for name, a in arrays.items()
+            },
         }
 
     steps = min((len(bridge.returns) * (bridge.limit + 1) + 2) * hold, MOST_STEPS)
     remedy = "Try lower learning rates."
-    return Experiment(circuit, [agent.actor, agent.critic], steps, hold, status, collect, remedy, bridge.serve, bridge.at_rest)
+    return Experiment(
+        circuit, [agent.actor, agent.critic], steps, hold, status, collect, remedy, bridge.serve, bridge.at_rest
+    )
 
 
 class Policy:
@@ -208,7 +255,9 @@ class Policy:
             circuit.every_step(output, "note", "likeliest = u", "evaluate")
             self._stepper = Stepper(circuit.network())
         arrays = {"r": actor.layers[0], "likeliest": output, "starting": circuit.signals}
-        self._inputs, self._outputs, self._starting = (group.variables[name].get_value() for name, group in arrays.items())
+        self._inputs, self._outputs, self._starting = (
+            group.variables[name].get_value() for name, group in arrays.items()
+        )
         self._lag, self._hold = steps_to_output(neuron, settings.hidden), settings.neuron_steps
         self.reset()
 

@@ -51,7 +51,10 @@ class Translation:
     def inputs(self, observation: Any) -> np.ndarray:
         flat = np.ravel(observation)
         if flat.shape != self.observation_scale.shape or not np.isfinite(flat).all():
-            raise InputError(f"The observation {observation} is not {self.observation_scale.size} finite numbers. Check the environment.")
+            raise InputError(
+                f"The observation {observation} is not {self.observation_scale.size} finite numbers. "
+                "Check the environment."
+            )
         return np.asarray((flat - self.observation_offset) / self.observation_scale)
 
     def action(self, outputs: np.ndarray) -> Any:
@@ -81,10 +84,14 @@ def survey(env: gymnasium.Env[Any, Any], seed: int, scale: Any) -> tuple[Transla
     bounds = np.ravel(space.high).astype(float) / 4 - np.ravel(space.low).astype(float) / 4
     found = np.maximum(spread, np.where(bounds < 100 * spread, bounds, 0))
     if scale is not None and len(scale) not in (1, found.size):
-        raise InputError(f"observation_scale has {len(scale)} values, but an observation has {found.size}. Give as many, or one.")
+        raise InputError(
+            f"observation_scale has {len(scale)} values, but an observation has {found.size}. Give as many, or one."
+        )
     offset = np.mean(seen, axis=0, dtype=float) if scale is None else np.zeros(found.size)
     found = np.where(found > 0, found, 1.0) if scale is None else np.broadcast_to(scale, found.shape)
     actions: Any = env.action_space
     discrete = isinstance(actions, Discrete)
     low, high = (actions.start, actions.start + actions.n - 1) if discrete else (actions.low, actions.high)
-    return Translation(offset, found, np.asarray(low), np.asarray(high), discrete), float(np.sqrt(np.mean(np.square(rewards)))) or 1.0
+    return Translation(offset, found, np.asarray(low), np.asarray(high), discrete), float(
+        np.sqrt(np.mean(np.square(rewards)))
+    ) or 1.0

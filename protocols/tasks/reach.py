@@ -47,14 +47,18 @@ class ReachSettings(LearningSettings):
     default_tau: ClassVar[Any] = 100 * ms
 
     rule: str = setting("rtrl", values.choice(["rtrl", "spatial"]), "rtrl, or spatial, which freezes the memory")
-    memory: tuple[int, ...] = setting((10,), sizes(1, 0), "memory neurons; several numbers stack layers, 0 is none", many=True)
+    memory: tuple[int, ...] = setting(
+        (10,), sizes(1, 0), "memory neurons; several numbers stack layers, 0 is none", many=True
+    )
     hidden: tuple[int, ...] = setting((100,), sizes(0), "the readout's hidden layers", many=True)
     sequences: int = setting(500, values.whole(0), "sequences of three reaches to train on")
     test_sequences: int = setting(50, values.whole(), "sequences to test on")
 
     def complete(self) -> None:
         if len(self.memory) > 1 and 0 in self.memory:
-            raise InputError(f"memory = {list(self.memory)} has an empty layer. Give positive sizes, or 0 alone for no memory.")
+            raise InputError(
+                f"memory = {list(self.memory)} has an empty layer. Give positive sizes, or 0 alone for no memory."
+            )
 
 
 def build(settings: ReachSettings) -> Experiment:
@@ -65,7 +69,9 @@ def build(settings: ReachSettings) -> Experiment:
     check_size(settings, layers, 1, steps * (tested + SHOWCASE))
     timing = {"trial_steps": trial, "cue_on": cue_on, "cue_off": cue_off, "go": go, "reach_time": PHASES["reach"]}
     circuit = sequence_circuit(settings, steps, training, tested, signals=SIGNALS, **timing)
-    cue = circuit.group("cue", 1, STREAM + "direction : 1", circuit.signals.namespace, events={"trial": "trial_step == 0"})
+    cue = circuit.group(
+        "cue", 1, STREAM + "direction : 1", circuit.signals.namespace, events={"trial": "trial_step == 0"}
+    )
     circuit.on_event(cue, "trial", NEW_DIRECTION, "sense")
     circuit.share(cue, ["direction"])
     tuned = 1e-6 if neuron.name == "leaky" else 5e-5 * min(1, (10 / max(size, 1)) ** (1 / 3))
@@ -75,7 +81,9 @@ def build(settings: ReachSettings) -> Experiment:
     options: dict[str, Any] = {"input_equations": INPUT, "output_equations": TARGET}
     if size:
         options["learn_memory"] = settings.rule == "rtrl"
-        readout = MemoryNetwork(circuit, layers[0], settings.memory, [*settings.hidden, 2], neuron, optimiser, **options).readout
+        readout = MemoryNetwork(
+            circuit, layers[0], settings.memory, [*settings.hidden, 2], neuron, optimiser, **options
+        ).readout
     else:
         readout = FeedforwardNetwork(circuit, layers, neuron, BP, optimiser, bias=True, **options)
     score = Score(circuit, readout.layers[-1], {"cost": "cost_pre", "power": "y_pre**2"})
@@ -98,34 +106,49 @@ def build(settings: ReachSettings) -> Experiment:
         }
 
     remedy = f"Try a lower learning rate (it is {rate:g}) or a smaller dt."
-    return Experiment(circuit, [readout], steps * (tested + SHOWCASE), steps, lambda: (None, score.latest(steps)), collect, remedy)
+    return Experiment(
+        circuit, [readout], steps * (tested + SHOWCASE), steps, lambda: (None, score.latest(steps)), collect, remedy
+    )
 
 
 def describe(result: Result) -> str:
     settings = result.settings
     memory = " + ".join(map(str, settings["memory"]))
-    learning = "no memory" if memory == "0" else f"{'RTRL' if settings['rule'] == 'rtrl' else 'spatial BP'}, {memory} memory neurons"
+    learning = (
+        "no memory"
+        if memory == "0"
+        else f"{'RTRL' if settings['rule'] == 'rtrl' else 'spatial BP'}, {memory} memory neurons"
+    )
     return f"{learning}\n{result.label} readout, loss {result.metrics['normalized_loss']:.3f}"
 
 
 def plot_movements(result: Result, ax: Any) -> None:
     """Figure 5C: the eight movements over their targets."""
-    for movement, target, colour in zip(result["movement"].values, result["target"].values, figures.shades(DIRECTIONS), strict=True):
+    for movement, target, colour in zip(
+        result["movement"].values, result["target"].values, figures.shades(DIRECTIONS), strict=True
+    ):
         ax.plot(*target.T, color="black", alpha=0.15, linewidth=5)
         ax.plot(*movement.T, color=colour)
         ax.plot(*movement[-1], "o", color=colour, markersize=4)
-    ax.set(xlim=(-1.25, 1.25), ylim=(-1.25, 1.25), xlabel="x (reach lengths)", ylabel="y (reach lengths)", aspect="equal")
+    ax.set(
+        xlim=(-1.25, 1.25), ylim=(-1.25, 1.25), xlabel="x (reach lengths)", ylabel="y (reach lengths)", aspect="equal"
+    )
     ax.set_title(describe(result), fontsize="medium")
 
 
 def plot_against_memory(results: Sequence[Result], ax: Any) -> None:
     """Figure 5D: the median loss, and each seed's, against the number of memory neurons."""
-    runs = [(result.settings["rule"], sum(result.settings["memory"]), result.metrics["normalized_loss"]) for result in results]
+    runs = [
+        (result.settings["rule"], sum(result.settings["memory"]), result.metrics["normalized_loss"])
+        for result in results
+    ]
     for rule, label, line in (("rtrl", "RTRL", "o-"), ("spatial", "spatial BP", "s--")):
         points = np.array([(size, loss) for name, size, loss in runs if name == rule and size]).reshape(-1, 2)
         counts, colour = np.unique(points[:, 0]), figures.COLOURS.get(results[0].label) if rule == "rtrl" else "black"
         ax.plot(*points.T, ".", color=colour, alpha=0.3)
-        ax.plot(counts, [np.median(points[points[:, 0] == count, 1]) for count in counts], line, color=colour, label=label)
+        ax.plot(
+            counts, [np.median(points[points[:, 0] == count, 1]) for count in counts], line, color=colour, label=label
+        )
     ax.set(xscale="log", yscale="log", xlabel="memory neurons", ylabel="test loss over that of not moving")
     shown = sorted({size for _, size, _ in runs if size})
     ax.set_xticks(shown, map(str, shown))

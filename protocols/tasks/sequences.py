@@ -27,9 +27,16 @@ SIGNALS = """
 
 
 def sequence_circuit(
-    settings: Settings, steps: int, training: int, first_traced: int, warm_up: int = 0, settle: int = 0, signals: str = "", **more: Any
+    settings: Settings,
+    steps: int,
+    training: int,
+    first_traced: int,
+    warm_up: int = 0,
+    settle: int = 0,
+    signals: str = "",
+    **more: Any,
 ) -> Circuit:
-    """Sequences of `steps` steps. The first `training` ones are plastic after `warm_up`; all are scored after `settle`."""
+    """Sequences of `steps`. The first `training` ones are plastic after `warm_up`; all are scored after `settle`."""
     parameters = {
         "sequence_steps": steps,
         "training_sequences": training,

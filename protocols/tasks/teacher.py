@@ -27,14 +27,24 @@ PUPIL = {"input_equations": "r : 1 (linked)", "output_equations": "y : 1 (linked
 
 
 def add_teacher(
-    circuit: Circuit, sizes: Sequence[int], activation: str, batch: int, sines: int, omega_0: Any, same_sines: bool = False
+    circuit: Circuit,
+    sizes: Sequence[int],
+    activation: str,
+    batch: int,
+    sines: int,
+    omega_0: Any,
+    same_sines: bool = False,
 ) -> FeedforwardNetwork:
     """Each sequence has new sines, with angular velocities from `omega_0` (in rad/s) to twice that."""
-    bank = circuit.group("sines", sines, SINES + STREAM, {"omega_0": omega_0 * Hz}, batch, events={"restart": "starting > 0"})
+    bank = circuit.group(
+        "sines", sines, SINES + STREAM, {"omega_0": omega_0 * Hz}, batch, events={"restart": "starting > 0"}
+    )
     if same_sines:
         bank.stream = np.tile(circuit.rng("sines").integers(1, 2147483647, sines), batch)
     circuit.on_event(bank, "restart", NEW_SINES, "sense")
-    teacher = FeedforwardNetwork(circuit, sizes, INSTANTANEOUS, None, activation=activation, batch=batch, weight_scale=3, name="teacher")
+    teacher = FeedforwardNetwork(
+        circuit, sizes, INSTANTANEOUS, None, activation=activation, batch=batch, weight_scale=3, name="teacher"
+    )
     model = "w : 1 (constant)\nr_post = w*wave_pre : 1 (summed)"
     mixing = circuit.connect("mixing", bank, teacher.layers[0], model, batch=batch, phase="sense")
     mixing.w = circuit.rng("mixing").normal(0, sines**-0.5, len(mixing))

@@ -44,7 +44,9 @@ class TeacherStudentSettings(SupervisedSettings):
 
     def complete(self) -> None:
         if self.settle >= self.duration:
-            raise InputError(f"settle = {self.settle} leaves nothing of duration = {self.duration}. Make settle shorter.")
+            raise InputError(
+                f"settle = {self.settle} leaves nothing of duration = {self.duration}. Make settle shorter."
+            )
 
 
 def build(settings: TeacherStudentSettings) -> Experiment:
@@ -56,20 +58,26 @@ def build(settings: TeacherStudentSettings) -> Experiment:
         check_size(settings, layers, batch, steps * sequences, batch * SINES)
     warm_up = 0 if rule.warm_up is None else round(float(rule.warm_up / settings.dt))
     circuit = sequence_circuit(settings, steps, epochs, sequences - 1, warm_up, settle)
-    teacher = add_teacher(circuit, teacher_sizes, "sigmoid" if rule.recurrent else "relu", batch, SINES, settings.omega_0)
+    teacher = add_teacher(
+        circuit, teacher_sizes, "sigmoid" if rule.recurrent else "relu", batch, SINES, settings.omega_0
+    )
     optimiser = settings.optimiser_model(tuned_rate(neuron, rule))
     options = {"batch": batch, "weight_scale": settings.weight_scale, **PUPIL, **settings.network_options()}
     student = layered_network(circuit, settings.sizes, neuron, rule, optimiser, **options)
     teach(teacher, student)
     score = Score(circuit, student.layers[-1], {"cost": "cost_pre", "power": "y_pre**2"})
     stride = max(steps // TRACE_SAMPLES, 1)
-    trace = Probe(circuit, "example", student.layers[-1], ["u", "y"], outputs, f"tracing > 0 and sequence_step % {stride} == 0")
+    trace = Probe(
+        circuit, "example", student.layers[-1], ["u", "y"], outputs, f"tracing > 0 and sequence_step % {stride} == 0"
+    )
     samples, rate = batch * (steps - settle), optimiser.parameters["learning_rate"]
 
     def collect() -> tuple[Variables, Variables]:
         cost, power = score["cost"] / samples, score["power"] / samples
         if not power[epochs:].any():
-            raise InputError(f"The teacher of seed = {settings.seed} is silent, so there is nothing to learn. Use wider layers.")
+            raise InputError(
+                f"The teacher of seed = {settings.seed} is silent, so there is nothing to learn. Use wider layers."
+            )
         metrics = {
             "test_loss": labelled((), cost[epochs:].mean()),
             "test_nmse": labelled((), 2 * cost[epochs:].mean() / power[epochs:].mean()),
@@ -85,8 +93,12 @@ def build(settings: TeacherStudentSettings) -> Experiment:
         }
 
     nudge = f", a weaker nudge (beta is {rule.parameters['beta']:g})" if "beta" in rule.parameters else ""
-    remedy = f"Try a lower learning rate (it is {rate:g}){nudge} or a smaller dt, and check that the neuron model is stable."
-    return Experiment(circuit, [student], steps * sequences, steps, lambda: (None, score.latest(samples)), collect, remedy)
+    remedy = (
+        f"Try a lower learning rate (it is {rate:g}){nudge} or a smaller dt, and check that the neuron model is stable."
+    )
+    return Experiment(
+        circuit, [student], steps * sequences, steps, lambda: (None, score.latest(samples)), collect, remedy
+    )
 
 
 def plot(results: Sequence[Result], ax: Any = None) -> Any:

@@ -40,7 +40,9 @@ FIGURES: dict[str, dict[str, Any]] = {
 class TrackingSettings(Settings):
     """Measure the tracking error of voltages and errors, and how late each layer's error is."""
 
-    figure: Any = setting(None, values.choice(FIGURES), f"run the samples of a figure as one batch: {', '.join(FIGURES)}")
+    figure: Any = setting(
+        None, values.choice(FIGURES), f"run the samples of a figure as one batch: {', '.join(FIGURES)}"
+    )
     neuron: Any = setting(None, named(NEURONS, NeuronModel), f"{', '.join(NEURONS)} (prospective, or the figure's)")
     dt: Any = changed(Settings, "dt", None, "time step (1 ms, or the figure's)")
     precision: str = changed(Settings, "precision", "float64")
@@ -65,7 +67,9 @@ class TrackingSettings(Settings):
         if self.lag is None:
             self._set("lag", self.figure is None and self.samples == 1)
         if self.settle > self.duration - self.dt:
-            raise InputError(f"settle = {self.settle} leaves nothing of duration = {self.duration}. Make settle shorter.")
+            raise InputError(
+                f"settle = {self.settle} leaves nothing of duration = {self.duration}. Make settle shorter."
+            )
 
 
 def _samples(settings: TrackingSettings) -> dict[str, np.ndarray]:
@@ -92,7 +96,7 @@ def _samples(settings: TrackingSettings) -> dict[str, np.ndarray]:
         return {}
     rng = np.random.default_rng([settings.seed, 2])
     ranges = {"tau": (0.05, 1), "omega_0": (0.01, 0.2)}
-    return {name: np.exp(rng.uniform(*np.log(limits), settings.samples)) for name, limits in ranges.items()}
+    return {name: low * (high / low) ** rng.random(settings.samples) for name, (low, high) in ranges.items()}
 
 
 def _add_meter(circuit: Circuit, network: FeedforwardNetwork, steps: int) -> Any:
@@ -107,9 +111,16 @@ def _add_meter(circuit: Circuit, network: FeedforwardNetwork, steps: int) -> Any
         ideal = circuit.group(f"ideal{n}", network.sizes[n], "f : 1\nu : 1 (linked)", layer.namespace, network.batch)
         ideal.u = linked_var(layer, "u")
         model = "w : 1 (linked)\nf_post = w*r_pre : 1 (summed)"
-        circuit.connect(f"ideal_synapses{n}", network.layers[n - 1], ideal, model, batch=network.batch, phase="observe").w = linked_var(synapses, "w")
-        for source, line in [(ideal, f"voltage{n}_post = (u_pre - f_pre)**2"), (layer, f"error{n}_post = (delta_pre - f_delta_pre)**2")]:
-            circuit.connect(f"meter_{source.name}", source, meter, f"{line} : 1 (summed)", batch=network.batch, phase="observe")
+        circuit.connect(
+            f"ideal_synapses{n}", network.layers[n - 1], ideal, model, batch=network.batch, phase="observe"
+        ).w = linked_var(synapses, "w")
+        for source, line in [
+            (ideal, f"voltage{n}_post = (u_pre - f_pre)**2"),
+            (layer, f"error{n}_post = (delta_pre - f_delta_pre)**2"),
+        ]:
+            circuit.connect(
+                f"meter_{source.name}", source, meter, f"{line} : 1 (summed)", batch=network.batch, phase="observe"
+            )
     peaks = {"peak": "distance", "peak_voltage": "sqrt(voltage)", "peak_error": "sqrt(error)"}
     code = [f"{name} = clip(tracing*{value}, {name}, inf)" for name, value in peaks.items()]
     circuit.every_step(meter, "peaks", "\n".join([*code, "mean += tracing*(voltage + error)/counted"]), "observe")
@@ -125,15 +136,21 @@ def build(settings: TrackingSettings) -> Experiment:
     omega_0 = columns.pop("omega_0", settings.omega_0)
     neuron = settings.neuron_model(**columns)
     for name in columns.keys() - neuron.parameters.keys() - {"tau"}:
-        raise InputError(f"Figure {settings.figure} varies {name}, which '{neuron.name}' neurons lack. Leave the neuron out.")
+        raise InputError(
+            f"Figure {settings.figure} varies {name}, which '{neuron.name}' neurons lack. Leave the neuron out."
+        )
     signals = "elapsed = t : second\ntracing = int(t_in_timesteps >= settle_steps) : 1"
     circuit = Circuit(settings.dt, signals, {"settle_steps": settle}, settings.seed)
-    teacher = add_teacher(circuit, settings.sizes, settings.activation, batch, settings.sines, omega_0, "omega_0" not in samples)
+    teacher = add_teacher(
+        circuit, settings.sizes, settings.activation, batch, settings.sines, omega_0, "omega_0" not in samples
+    )
     options: dict[str, Any] = {"activation": settings.activation, "batch": batch, "start": "unsettled", **PUPIL}
     network = FeedforwardNetwork(circuit, settings.sizes, neuron, BP, None, **options)
     teach(teacher, network)
     meter = _add_meter(circuit, network, steps - settle)
-    trace = Probe(circuit, "course", meter, ["distance"], batch, f"t_in_timesteps % {max(steps // TRACE_SAMPLES, 1)} == 0")
+    trace = Probe(
+        circuit, "course", meter, ["distance"], batch, f"t_in_timesteps % {max(steps // TRACE_SAMPLES, 1)} == 0"
+    )
 
     def collect() -> tuple[Variables, Variables]:
         units = {"omega_0": "rad/s", "noise": "s**0.5"}
