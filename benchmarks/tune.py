@@ -1,7 +1,7 @@
 """Finds the default learning rate of each neuron model and rule: ``python -m benchmarks.tune``.
 
 From the present default it walks along a grid of half decades, as long as that lowers the test NMSE of a short run.
-Short runs favour high rates, so a step up must gain a third.
+Short runs favour high rates, so a step up must gain 1.5 times, and a step down only 1.15 times.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from protocols.sweeps import Job, run_all
 from protocols.tasks.learning_rates import tuned_rate
 
 GRID = [float(f"{digit}e{power}") for power in range(-7, -2) for digit in (1, 3)]
-SEED, EPOCHS, GAIN = 100, 12, 1.5
+SEED, EPOCHS, GAIN, LEAST_GAIN = 100, 12, 1.5, 1.15
 
 
 def main() -> None:
@@ -53,7 +53,7 @@ def main() -> None:
         for pair in places:
             tried = {k: score for (*other, k), score in scores.items() if tuple(other) == pair}
             best, at = min(tried, key=lambda k: tried[k]), places[pair]
-            if tried[best] * (GAIN if best > at else 1) < tried[at]:
+            if tried[best] * (GAIN if best > at else LEAST_GAIN) < tried[at]:
                 places[pair] = best
     for pair, at in places.items():
         tried = {k: score for (*other, k), score in sorted(scores.items()) if tuple(other) == pair}

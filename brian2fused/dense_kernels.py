@@ -18,6 +18,11 @@ from .statements import Body, Code
 BARRIER = "bf::barrier(context, parts);"
 
 
+def _shared_for(name: str, count: int) -> str:
+    begin, end = (f"bf::portion({count}, {part}, parts)" for part in ("part", "part + 1"))
+    return f"for (int64_t {name} = {begin}, end = {end}; {name} < end; {name}++) {{"
+
+
 class DenseKernel(Kernel):
     """Computes one `DenseSum`."""
 
@@ -79,20 +84,24 @@ class DenseKernel(Kernel):
     def _product(self, operands: dict[str, str], out: str, add: bool, rows: int | None = None) -> str:
         """The call of one matrix product; with `rows`, of that many rows of a batch mean, from `row` on."""
         batch, pre, post = self.batch, self.pre, self.post
+        # A single column is also a single row, so the better of the two layouts can be chosen.
+        forward, backward = ("bf::TRANSPOSED", "bf::ROW_MAJOR")[:: 1 if post == 1 else -1]
         shape, a, b = {
-            "post": ((batch, post, pre, pre, 1, "bf::ROW_MAJOR"), "pre", "synapse"),
-            "pre": ((batch, pre, post, post, 1, "bf::TRANSPOSED"), "post", "synapse"),
+            "post": ((batch, post, pre, pre, 1, forward), "pre", "synapse"),
+            "pre": ((batch, pre, post, post, 1, backward), "post", "synapse"),
             "synapse": ((rows or pre, post, batch, 1, pre, "bf::ROW_MAJOR"), "pre", "post"),
         }[self.side]
         first, share = (f"{operands[a]} + row", "0, 1") if rows else (operands[a], "part, parts")
-        method = "run"
-        if self.side == "post" and self.work >= LARGE_WORK and pre >= MOST_THREADS and pre > 2 * batch:
+        second, method = operands[b], "run"
+        if self.side == "synapse" and batch == post == 1:
+            shape, first, second = (1, shape[0], 1, 1, 1, "bf::ROW_MAJOR"), second, first
+        if self.side == "post" and post > 1 and self.work >= LARGE_WORK and pre >= MOST_THREADS and pre > 2 * batch:
             spare = self.pointer(
                 "spare", self.dtype, lambda: aligned_zeros((self.threads - 1) * batch * post, self.dtype)
             )
             method, share = "run_by_rows_of_b", f"{spare}, context, {share}"
         product = f"bf::Product<{self.real_type}, {', '.join(map(str, shape))}>::{method}<{str(add).lower()}>"
-        return f"{product}({first}, {operands[b]}, {out}, {operands['scale']}, {share});"
+        return f"{product}({first}, {second}, {out}, {operands['scale']}, {share});"
 
     def write_sum(self) -> None:
         out = self.array(self.line.target_var)
@@ -138,12 +147,9 @@ class DenseKernel(Kernel):
                 add = f"{out}[{place}] = ({first} ? 0 : {out}[{place}]) + {term}{scale};"
             each = body.loop("0", str(post), [add])
         (outer, count), (inner, length) = [("b", batch), ("i", pre)][:: 1 if self.side == "post" else -1]
-        shared = (
-            f"for (int64_t {outer} = {count}LL * part / parts; {outer} < {count}LL * (part + 1) / parts; {outer}++) {{"
-        )
         self.lines += [
             *body.before,
-            *nest(shared, nest(f"for (int64_t {inner} = 0; {inner} < {length}; {inner}++) {{", each)),
+            *nest(_shared_for(outer, count), nest(f"for (int64_t {inner} = 0; {inner} < {length}; {inner}++) {{", each)),
         ]
 
     def write_mean_and_update(self, label: str, update: Code, private: bool) -> bool:
@@ -179,6 +185,5 @@ class DenseKernel(Kernel):
             *(nest("else {", products(rest)) if rest else []),
             *body.loop("first", f"first + (whole ? {rows} : {rest}) * {self.post}"),
         ]
-        loop = f"for (int64_t k = {strips} * part / parts, end = {strips} * (part + 1) / parts; k < end; k++) {{"
-        self.lines += [*body.before, *nest(loop, each)]
+        self.lines += [*body.before, *nest(_shared_for("k", strips), each)]
         return body.independent

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from neuron_models.activations import activation_expression
 from neuron_models.errors import unknown
 from neuron_models.model import rename
 from neuron_models.parsing import parse
+from neuron_models.stability import phase_delay
 from neuron_models.symbolic import derivative
 from plasticity import ADAM, BP, SQUARED_ERROR, Loss, Optimiser, Rule
 
@@ -149,7 +151,13 @@ class FeedforwardNetwork:
         return lines
 
     def _group(self, number: int, parts: LayerEquations, complex_inputs: list[str] | None = None) -> NeuronGroup:
-        parts.parameters |= {**(self.rule.parameters if self.rule else {}), "depth": len(self.sizes) - number}
+        parts.parameters |= self.rule.parameters if self.rule else {}
+        if self.rule and "omega" in self.rule.parameters:
+            omega, crossed = self.rule.parameters["omega"], self.neurons[max(number - 1, 0) :]
+            delays = [phase_delay(neuron, omega, self.circuit.dt) for neuron in crossed]
+            if crossed[0].axon:  # its own voltage has not passed its axon
+                delays[0] = phase_delay(replace(crossed[0], axon=""), omega, self.circuit.dt)
+            parts.parameters["transit"] = sum(delays[1:], delays[0])
         parts.parameters |= self._parameters
         equations = parts.joined(complex_inputs)
         code = self._restart_code[number] = parts.restart_code(equations, self._start)

@@ -26,13 +26,14 @@ class Probe:
         self, circuit: Circuit, name: str, group: NeuronGroup, variables: list[str], count: int, condition: str
     ) -> None:
         self.count = count
-        equations = "\n".join(f"{variable} : 1 (linked)" for variable in variables)
+        equations = "\n".join(f"{variable} : 1\nsource_{variable} : 1 (linked)" for variable in variables)
         probe = circuit.group(name, count, equations, group.namespace, events={"sample": condition})
         for variable in variables:
-            setattr(probe, variable, linked_var(group, variable, index=np.arange(count)))
+            setattr(probe, f"source_{variable}", linked_var(group, variable, index=np.arange(count)))
+        # A copy, since brian2cuda's event monitors cannot record every subexpression.
+        circuit.on_event(probe, "sample", "\n".join(f"{name} = source_{name}" for name in variables), "observe")
         self.monitor = circuit.add(EventMonitor(probe, "sample", variables, name=f"{name}_monitor"))
-        self.monitor.namespace = probe.namespace
-        circuit.place("observe", probe.thresholder["sample"], self.monitor)
+        circuit.place("observe", self.monitor)
 
     def __getitem__(self, variable: str) -> np.ndarray:
         """A copy of the record, of shape (samples, count). "t" gives the times in seconds."""

@@ -1,4 +1,4 @@
-"""Whether Euler steps of a neuron model are stable, from its linearisation at rest."""
+"""A neuron model's linearisation at rest: whether its Euler steps are stable, and how late it responds."""
 
 from __future__ import annotations
 
@@ -20,21 +20,26 @@ _NUMPY = {"clip": np.clip, "int_": lambda x: np.trunc(np.asarray(x, float)), "ex
 
 
 @functools.cache
-def _jacobian(text: str) -> tuple[list[str], dict[tuple[str, str], Any]]:
+def _jacobian(text: str, output: str = "u") -> tuple[list[str], dict[tuple[str, str], Any]]:
     """The states, and the derivative of each state's rate and of the output by each state and by `f`."""
     equations = parse(text)
     states, sides = sorted(equations.diff_eq_names), expanded(equations)
-    rows = {**{name: sides[name] for name in states}, "output": symbol("u") if "u" in states else sides["u"]}
+    rows = {**{name: sides[name] for name in states}, "output": symbol(output) if output in states else sides[output]}
     return states, {(row, by): differentiate(side, by) for row, side in rows.items() for by in (*states, "f")}
+
+
+@functools.cache
+def _compiled(expression: Any) -> tuple[list[str], Any]:
+    symbols = sorted(expression.free_symbols, key=str)
+    return [str(name) for name in symbols], sympy.lambdify(symbols, expression, [_NUMPY, "numpy"])
 
 
 def _evaluate(expression: Any, values: Mapping[str, Any], dt: Quantity) -> np.ndarray:
     """At zero state and input."""
-    known = {**DEFAULT_UNITS, **values, "dt": dt}
-    symbols = sorted(expression.free_symbols, key=str)
-    arguments = [np.asarray(known.get(str(name), 0.0), float) for name in symbols]
+    known, (names, function) = {**DEFAULT_UNITS, **values, "dt": dt}, _compiled(expression)
+    arguments = [np.asarray(known.get(name, 0.0), float) for name in names]
     with np.errstate(all="ignore"):
-        return np.asarray(sympy.lambdify(symbols, expression, [_NUMPY, "numpy"])(*arguments), float)
+        return np.asarray(function(*arguments), float)
 
 
 def check_time_step(model: NeuronModel, values: Mapping[str, Any], dt: Quantity) -> None:
@@ -56,15 +61,30 @@ def check_time_step(model: NeuronModel, values: Mapping[str, Any], dt: Quantity)
 
 
 @functools.cache
-def _linear_system(text: str, values: tuple[tuple[str, float], ...], dt: float) -> np.ndarray:
-    states, jacobian = _jacobian(text)
+def _linear_system(text: str, output: str, values: tuple[tuple[str, float], ...], dt: float) -> np.ndarray:
+    states, jacobian = _jacobian(text, output)
     rows = [[_evaluate(jacobian[row, by], dict(values), dt) for by in (*states, "f")] for row in (*states, "output")]
     return np.array(rows)
 
 
+def _typical_system(model: NeuronModel, dt: Quantity) -> np.ndarray:
+    """From the input `f` to `u`, or to what the axon sends if the rate were `u`."""
+    values = tuple((name, float(np.median(np.asarray(value)))) for name, value in model.typical_values().items())
+    if model.axon:
+        return _linear_system(f"{model.equations}\n{model.axon}\nr = u : 1", "sent", values, float(dt))
+    return _linear_system(model.equations, "u", values, float(dt))
+
+
+def phase_delay(model: NeuronModel, omega: Quantity, dt: Quantity) -> Quantity:
+    """By how long the neuron's response to a small sine is late: one step, for a prospective neuron."""
+    system, step = _typical_system(model, dt), float(dt)
+    change = (np.exp(1j * float(omega) * step) - 1) / step * np.eye(len(system) - 1)
+    response = system[-1, :-1] @ np.linalg.solve(change - system[:-1, :-1], system[:-1, -1]) + system[-1, -1]
+    return -np.angle(response) / omega
+
+
 def growth_per_step(model: NeuronModel, gain: float, dt: Quantity) -> float:
     """By what factor a perturbation grows in each step, if the neuron's input is `gain` times its own `u`."""
-    values = tuple((name, float(np.median(np.asarray(value)))) for name, value in model.typical_values().items())
-    system = _linear_system(model.equations, values, float(dt))
+    system = _typical_system(model, dt)
     closed = system[:-1, :-1] + gain * np.outer(system[:-1, -1], system[-1, :-1])
     return float(np.abs(np.linalg.eigvals(np.eye(len(closed)) + float(dt) * closed)).max())

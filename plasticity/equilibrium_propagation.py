@@ -1,6 +1,7 @@
 """Holomorphic equilibrium propagation: an oscillating nudge at the output, and errors read from the rates' response.
 
-The oscillation reaches a layer `depth` steps late, and the read-out allows for that.
+The oscillation reaches a layer late, by `transit`: a step for each prospective layer that it crosses. The read-out
+allows for that.
 """
 
 from math import pi
@@ -14,7 +15,7 @@ _MEAN_RATE = "dr_mean/dt = (r - r_mean)/tau_ema : 1  # the rate without its osci
 _SYNAPSES = "grad = delta_post*r_mean_pre + r_mean_post*delta_pre : 1 (batch mean)"
 
 _DEMODULATION = """
-    response = real((r - r_mean)*exp(-I*omega*(t - depth*dt))) : 1  # the oscillation's first mode
+    response = real((r - r_mean)*exp(-I*omega*(t - transit)))    : 1  # the oscillation's first mode
     ddelta/dt = (-response/beta - delta)/tau_ema               : 1
 """
 
@@ -31,7 +32,7 @@ HEP = Rule(
 )
 
 _REAL_DEMODULATION = """
-    response = 2*(r - r_mean)*cos(omega*(t - depth*dt)) : 1
+    response = 2*(r - r_mean)*cos(omega*(t - transit))    : 1
     ddelta/dt = (-response/beta - delta)/tau_ema        : 1
 """
 

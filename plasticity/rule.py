@@ -18,7 +18,8 @@ class Rule(Printable):
     """How errors reach each layer, and what gradient they give each weight.
 
     Layer equations may use the voltage `u`, the rate `r`, the activation's derivative `slope`, the loss's derivative
-    `cost_slope` (output only), `depth` (1 at the output, counting backwards) and `training` (1 or 0).
+    `cost_slope` (output only) and `training` (1 or 0). A rule with a parameter `omega` may use `transit`, the time that
+    a sine of that angular velocity takes from the output's input to the layer's voltage.
 
     Parameters
     ----------

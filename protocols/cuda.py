@@ -10,12 +10,13 @@ import re
 import shutil
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from brian2 import prefs
+from brian2 import BrianLogger, prefs
 
 from neuron_models import InputError
 
@@ -68,8 +69,9 @@ def _curand_paths(root: Path, links: Path) -> dict[str, list[Path]]:
 
 
 def _is_news(record: logging.LogRecord) -> bool:
-    """brian2cuda lists every preference at each build."""
-    return record.levelno > logging.INFO
+    """brian2cuda lists every preference at each build, and warns of 64-bit integers that ours never fill."""
+    routine = record.levelno <= logging.INFO or "64bit integer" in record.getMessage()
+    return not (routine and "brian2cuda" in record.name)
 
 
 @contextlib.contextmanager
@@ -79,7 +81,9 @@ def toolchain(compile_only: bool) -> Iterator[dict[str, Any]]:
         raise InputError(
             f"'cuda_standalone' needs what this machine lacks: {'; '.join(lacks)}. Or use --backend fused."
         )
-    import brian2cuda  # noqa: F401  (registers the device and its preferences)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SyntaxWarning)
+        import brian2cuda  # noqa: F401  (registers the device and its preferences)
 
     backend, root = "devices.cuda_standalone.cuda_backend", _root(_nvcc() or "nvcc")
     wanted: dict[str, Any] = {}
@@ -92,10 +96,9 @@ def toolchain(compile_only: bool) -> Iterator[dict[str, Any]]:
         environment = {
             key: os.pathsep.join(filter(None, [*map(str, added), os.environ.get(key)])) for key, added in paths.items()
         }
-        log = logging.getLogger("brian2cuda.device")
-        log.addFilter(_is_news)
+        BrianLogger.console_handler.addFilter(_is_news)
         try:
             with mock.patch.dict(os.environ, {**environment, "CUDA_PATH": str(root)}):
                 yield wanted
         finally:
-            log.removeFilter(_is_news)
+            BrianLogger.console_handler.removeFilter(_is_news)

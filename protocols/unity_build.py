@@ -1,12 +1,15 @@
 """Compiles a standalone project as two files instead of one for each code object.
 
-Nearly all of the time goes into parsing the same headers again, above all with nvcc. The code itself is unchanged.
+Nearly all of the time goes into parsing the same headers again, above all with nvcc.
 """
 
 from __future__ import annotations
 
 import re
 from pathlib import Path
+
+# brian2cuda takes // and % of integers through a single-precision division, which is wrong for counts of time steps.
+EXACT_DIVISION = ("floor(1.0f*x/y)", "floor(1.0*x/y)")
 
 
 def _own_helpers(source: str, number: int) -> str:
@@ -29,8 +32,9 @@ def merge_sources(project: Path) -> None:
     for stem, folder in (("all_others", "."), ("all_code_objects", "code_objects")):
         parts = [name for name in names if name.parent == Path(folder)]
         merged = Path(stem).with_suffix(parts[0].suffix)
-        (project / merged).write_text(
-            "\n".join(_own_helpers((project / part).read_text(), k) for k, part in enumerate(parts))
-        )
+        sources = [(project / part).read_text() for part in parts]
+        if folder == "code_objects":
+            sources = [_own_helpers(source, k).replace(*EXACT_DIVISION) for k, source in enumerate(sources)]
+        (project / merged).write_text("\n".join(sources))
         names = [merged, *(name for name in names if name not in parts)]
     makefile.write_text(text.replace(listed[0], f"SRCS = {' '.join(map(str, names))}"))

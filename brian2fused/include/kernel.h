@@ -40,10 +40,11 @@ inline void barrier(Context* c, int parts) {
     __atomic_store_n(&c->generation, generation + 1, __ATOMIC_RELEASE);
 }
 
-// Where a thread's share of n elements starts. Shares are whole cache lines and whole vectors.
-BF_INLINE int64_t share(int64_t n, int part, int parts) {
-    return part == 0 ? 0 : part == parts ? n : (n * part / parts) & ~int64_t(15);
-}
+// Where a thread's share of n things starts. A single thread never pays for the division.
+BF_INLINE int64_t portion(int64_t n, int part, int parts) { return part == 0 ? 0 : part == parts ? n : n * part / parts; }
+
+// The same for array elements, in whole cache lines and whole vectors.
+BF_INLINE int64_t share(int64_t n, int part, int parts) { return part == parts ? n : portion(n, part, parts) & ~int64_t(15); }
 
 inline double uniform(Context* c) { return c->next_double(c->generator); }
 
@@ -84,11 +85,19 @@ template <int N, class T> BF_INLINE T power(T x) {
 
 // Python's rounding towards minus infinity; an integer division by zero gives 0, as in NumPy.
 BF_INLINE int64_t mod(int64_t x, int64_t y) {
+    if (y > 0 && uint64_t(x | y) >> 32 == 0) return uint32_t(x) % uint32_t(y);  // several times faster
     const int64_t r = y ? x % y : 0;
     return r && (r < 0) != (y < 0) ? r + y : r;
 }
-BF_INLINE int64_t floordiv(int64_t x, int64_t y) { return y ? (x - mod(x, y)) / y : 0; }
+BF_INLINE int64_t floordiv(int64_t x, int64_t y) {
+    if (y > 0 && uint64_t(x | y) >> 32 == 0) return uint32_t(x) / uint32_t(y);
+    return y ? (x - mod(x, y)) / y : 0;
+}
 inline double mod(double x, double y) {
+    if (x >= 0 && y > 0 && y < 1e290 && x < 1e15 * y) {  // exact too, where fmod takes a step for each bit
+        const double whole = floor(x / y), r = __builtin_fma(-whole, y, x);
+        return r >= 0 ? r : __builtin_fma(1 - whole, y, x);
+    }
     const double r = __builtin_fmod(x, y);
     return r != 0 && (r < 0) != (y < 0) ? r + y : r;
 }

@@ -62,7 +62,7 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
     static BF_INLINE void tiles(const T* a, const T* b, T* c, int depth, T scale, bool add, const T* next, int part, int parts) {
         constexpr int COUNT = ceil_div(M, least(12, ACCUMULATORS / ceil_div(COLUMNS, L)));
         constexpr int ROWS = M / COUNT, TALLER = M % COUNT;
-        const int first = parts == 1 ? 0 : COUNT * part / parts, end = parts == 1 ? COUNT : COUNT * (part + 1) / parts;
+        const int first = portion(COUNT, part, parts), end = portion(COUNT, part + 1, parts);
         _Pragma("GCC unroll 1") for (int k = first; k < end; k++) {
             const int64_t row = k * ROWS + least(k, TALLER);
             const T *const rows = a + row * A_ROW, *const ahead = next + least(k, 7) * L - AHEAD;
@@ -110,6 +110,10 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
                 const Vector<T> factor = load(a + m * A_ROW + k, n);
                 BF_UNROLL for (int r = 0; r < COLUMNS; r++) sum[r] += factor * load(b + r * K + k, n);
             });
+            if constexpr (COLUMNS == 1) {
+                c[m * N] = (ADD ? c[m * N] : 0) + scale * total(sum[0]);
+                continue;
+            }
             const Vector<T> result = scale * totals<L>(sum);
             store(c + m * N, ADD ? load(c + m * N, COLUMNS) + result : result, COLUMNS);
         }
@@ -120,7 +124,7 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
         constexpr int LAST = N - (VECTORS - NARROW) * L;
         // A large b is shared out by panels. Otherwise threads keep to the rows that they also update elsewhere.
         const bool by_panel = parts > 1 && (LARGE || M < 16) && PANELS >= parts;
-        const int first = by_panel ? PANELS * part / parts : 0, end = by_panel ? PANELS * (part + 1) / parts : PANELS;
+        const int first = by_panel ? portion(PANELS, part, parts) : 0, end = by_panel ? portion(PANELS, part + 1, parts) : PANELS;
         if (by_panel) part = 0, parts = 1;
         for (int k = from; k < to; k += DEPTH, add = true)
             for (int p = first; p < end; p++) {
@@ -135,8 +139,8 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
   public:
     template <bool ADD>
     static __attribute__((noinline)) void run(const T* a, const T* b, T* c, T scale, int part, int parts) {
-        if constexpr (LAYOUT == TRANSPOSED && M < 8) {
-            for (int v = VECTORS * part / parts, end = VECTORS * (part + 1) / parts; v < end; v++) {
+        if constexpr (LAYOUT == TRANSPOSED && (M < 8 || N == 1)) {
+            for (int v = portion(VECTORS, part, parts), end = portion(VECTORS, part + 1, parts); v < end; v++) {
                 if (v < N / L) dots<L, ADD>(a, b + int64_t(v) * L * K, c + v * L, scale);
                 else if constexpr (N % L > 0) dots<N % L, ADD>(a, b + int64_t(v) * L * K, c + v * L, scale);
             }
@@ -148,7 +152,7 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
     template <bool ADD>
     static __attribute__((noinline)) void run_by_rows_of_b(const T* a, const T* b, T* c, T scale, T* spare, Context* context, int part, int parts) {
         constexpr int64_t SIZE = int64_t(M) * N;
-        const int from = int64_t(K) * part / parts, to = int64_t(K) * (part + 1) / parts;
+        const int from = portion(K, part, parts), to = portion(K, part + 1, parts);
         panels(a, b, part ? spare + (part - 1) * SIZE : c, scale, ADD && !part, from, to, 0, 1);
         barrier(context, parts);
         for (int other = 0; other < parts - 1; other++)

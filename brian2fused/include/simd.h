@@ -89,12 +89,6 @@ template <class V> BF_INLINE bool any_above(V x, Lane<V> limit) {
 #endif
 }
 
-template <class V> BF_INLINE Lane<V> total(V x) {
-    Lane<V> sum = 0;
-    BF_UNROLL for (int k = 0; k < LANES<Lane<V>>; k++) sum += x[k];
-    return sum;
-}
-
 // Lane k of the result is lane Pick::at(k) of a and b laid end to end.
 template <class Pick, class V, int... K> BF_INLINE V shuffle(V a, V b, std::integer_sequence<int, K...>) {
 #if defined(__clang__)
@@ -118,6 +112,11 @@ template <class V, int N> BF_INLINE void transpose(V (&rows)[N]) {
         }
         BF_UNROLL for (int k = 0; k < N; k++) rows[k] = next[k];
     }
+}
+
+template <class V> BF_INLINE Lane<V> total(V x) {
+    BF_UNROLL for (int n = LANES<Lane<V>>; n > 1; n /= 2) x = shuffle<Alternate<0>>(x, x) + shuffle<Alternate<1>>(x, x);
+    return x[0];
 }
 
 // Lane k of the result is the total of rows[k].

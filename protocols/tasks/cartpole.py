@@ -42,7 +42,7 @@ BOOKS = """
     ended : 1
     resting : 1         # steps until the next episode
     lasted : 1          # steps
-    episode : 1         # counts from 1
+    episode : integer   # counts from 1
     tested : 1          # test episodes begun
     solved : 1
     recent_steps : 1    # of the last episodes together
