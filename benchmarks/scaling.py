@@ -44,7 +44,10 @@ def main() -> None:
     rows = [["Run", "Imports to first step (s)", "µs per step", "Whole run (s)", "Peak memory (MB)"]]
     with tempfile.TemporaryDirectory() as cache:
         for name, settings in runs.items():
-            command, environment = [sys.executable, "-c", RUN, json.dumps(settings)], {**os.environ, "BRIAN2FUSED_CACHE": cache}
+            command, environment = (
+                [sys.executable, "-c", RUN, json.dumps(settings)],
+                {**os.environ, "BRIAN2FUSED_CACHE": cache},
+            )
             start, step, whole, peak = json.loads(subprocess.check_output(command, env=environment))
             rows.append([name, f"{start:.1f}", f"{step:.0f}", f"{whole:.0f}", f"{peak:.0f}"])
     print_table(rows)

@@ -16,7 +16,17 @@ from neuron_models import PROSPECTIVE
 from plasticity import BP
 from protocols import backends, cartpole, figures, teacher_student
 
-from .timers import SECONDS, Timer, interleaved, on_cores, peak_timer, print_table, ratio, runtime_timer, standalone_timer
+from .timers import (
+    SECONDS,
+    Timer,
+    interleaved,
+    on_cores,
+    peak_timer,
+    print_table,
+    ratio,
+    runtime_timer,
+    standalone_timer,
+)
 
 LONG = {"epochs": 100_000}
 LARGEST_STOCK = 6_000_000  # synapses times batch; beyond this a stock run takes minutes to set up
@@ -37,7 +47,14 @@ def jax_timer(batch: int, sizes: list[int]) -> Timer:
     from .jax_baseline import JaxTeacherStudent, initial_values
 
     steps = int(np.clip(1e8 / (sizes[1] ** 2 * (batch + 10)), 20, 1000))
-    given = {"batch": batch, "sizes": sizes, "epochs": 1, "duration": f"{steps} ms", "settle": "0 ms", "learning_rate": 1e-4}
+    given = {
+        "batch": batch,
+        "sizes": sizes,
+        "epochs": 1,
+        "duration": f"{steps} ms",
+        "settle": "0 ms",
+        "learning_rate": 1e-4,
+    }
     settings = teacher_student.settings.read(given)
     with backends.activated(settings):
         experiment = teacher_student.build(settings)
@@ -47,7 +64,9 @@ def jax_timer(batch: int, sizes: list[int]) -> Timer:
     candidates = [JaxTeacherStudent(initial, batch, steps, 1e-4, unroll) for unroll in (1, 2)]
     best = min(candidates, key=lambda each: min(each.microseconds() for _ in range(2)))
     if not abs(best.loss / loss - 1) < 2e-3:
-        raise RuntimeError(f"JAX gives the loss {best.loss}, but the fused device {loss}: they compute different things.")
+        raise RuntimeError(
+            f"JAX gives the loss {best.loss}, but the fused device {loss}: they compute different things."
+        )
     repeats = max(int(1e6 * SECONDS / (steps * best.microseconds())), 1)
     return lambda: float(np.mean([best.microseconds() for _ in range(repeats)]))
 
@@ -68,7 +87,9 @@ def dense(folder: Path, widths: list[int], rounds: int, figure: Path) -> None:
             timers["fused, edited"] = runtime_timer(teacher_student, **given, **EDITED)
             if (size := batch * width**2) <= LARGEST_STOCK:
                 steps = max(int(3e7 / size), 5)
-                timers["cpp_standalone"] = standalone_timer(teacher_student, folder / f"{batch}-{width}", steps, **given)
+                timers["cpp_standalone"] = standalone_timer(
+                    teacher_student, folder / f"{batch}-{width}", steps, **given
+                )
                 timers["numpy"] = runtime_timer(teacher_student, **given, backend="numpy")
             times = interleaved(timers, rounds)
             medians.append([np.median(times[name]) if name in times else np.nan for name in names])
@@ -78,11 +99,19 @@ def dense(folder: Path, widths: list[int], rounds: int, figure: Path) -> None:
             rows.append([str(width), str(batch), *cells, *ratios, f"{share:.0%}"])
         for name, column, colour in zip(names[:4], np.transpose(medians), figures.shades(4), strict=False):
             axis.plot(widths, column, "o-", color=colour, label=name)
-        axis.set(xscale="log", yscale="log", xlabel="width of the hidden layers", ylabel="time per step (µs)", title=f"batch {batch}")
+        axis.set(
+            xscale="log",
+            yscale="log",
+            xlabel="width of the hidden layers",
+            ylabel="time per step (µs)",
+            title=f"batch {batch}",
+        )
         axis.set_xticks(widths, map(str, widths))
         axis.set_xticks([], minor=True)
         figures.legend(axis)
-    print(f"Teacher-student, µs per step on one core. Its peak is {np.median(times['peak']) / 1e3:.1f} billion multiply-adds a second.\n")
+    print(
+        f"Teacher-student, µs per step on one core. Its peak is {np.median(times['peak']) / 1e3:.1f} billion multiply-adds a second.\n"
+    )
     print_table(rows)
     figures.save_figure(drawn, figure)
 
@@ -91,8 +120,12 @@ def threads(rounds: int) -> None:
     rows = [["Width", "Batch", "1 thread", "2 threads", "Gain"]]
     for width, batch in ((100, 1), (100, 50), (300, 50), (1000, 50)):
         given = {"batch": batch, "sizes": [10, width, width, 5], **LONG}
-        times = interleaved({str(count): runtime_timer(teacher_student, threads=count, **given) for count in (1, 2)}, 2 * rounds + 1)
-        rows.append([str(width), str(batch), *(f"{np.median(each):,.1f}" for each in times.values()), ratio(times, "1", "2")])
+        times = interleaved(
+            {str(count): runtime_timer(teacher_student, threads=count, **given) for count in (1, 2)}, 2 * rounds + 1
+        )
+        rows.append(
+            [str(width), str(batch), *(f"{np.median(each):,.1f}" for each in times.values()), ratio(times, "1", "2")]
+        )
     print_table(rows)
 
 
@@ -109,7 +142,10 @@ def cuba_timer(device: str) -> Timer:
     """
     cells = b2.NeuronGroup(4000, model, "exact", threshold="v > -50*mV", reset="v = -60*mV", refractory=5 * ms)
     cells.v = (-60 + 10 * np.random.rand(4000)) * mV
-    paths = [b2.Synapses(cells[:3200], cells, on_pre="excitation += 1.62*mV"), b2.Synapses(cells[3200:], cells, on_pre="inhibition -= 9*mV")]
+    paths = [
+        b2.Synapses(cells[:3200], cells, on_pre="excitation += 1.62*mV"),
+        b2.Synapses(cells[3200:], cells, on_pre="inhibition -= 9*mV"),
+    ]
     for synapses in paths:
         synapses.connect(p=0.02)
     network = b2.Network(cells, paths, b2.SpikeMonitor(cells))
@@ -127,11 +163,16 @@ def cuba_timer(device: str) -> Timer:
 
 def others(folder: Path, rounds: int) -> None:
     rows = [["Model", "Stock back end", "Stock", "fused", "Gain"]]
-    balancing = {"stock": standalone_timer(cartpole, folder / "cartpole", 50_000), "fused": runtime_timer(cartpole, episodes=100_000, test_episodes=100_000)}
+    balancing = {
+        "stock": standalone_timer(cartpole, folder / "cartpole", 50_000),
+        "fused": runtime_timer(cartpole, episodes=100_000, test_episodes=100_000),
+    }
     spiking = {"stock": cuba_timer("runtime"), "fused": cuba_timer("fused")}
     for model, stock, timers in (("cartpole", "cpp_standalone", balancing), ("CUBA", "Cython runtime", spiking)):
         times = interleaved(timers, rounds)
-        rows.append([model, stock, *(f"{np.median(each):.3g}" for each in times.values()), ratio(times, "stock", "fused")])
+        rows.append(
+            [model, stock, *(f"{np.median(each):.3g}" for each in times.values()), ratio(times, "stock", "fused")]
+        )
     print_table(rows)
 
 

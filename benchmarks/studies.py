@@ -26,7 +26,9 @@ class Studies:
         self.out, self.workers = out, workers
 
     def _runs(self, task: Task, conditions: dict[str, dict[str, Any]], seeds: int) -> dict[str, list[Result]]:
-        jobs = [Job.checked(task, {**settings, "seed": seed}) for settings in conditions.values() for seed in range(seeds)]
+        jobs = [
+            Job.checked(task, {**settings, "seed": seed}) for settings in conditions.values() for seed in range(seeds)
+        ]
         results = run_all(jobs, self.out, workers=self.workers)
         return {name: results[k * seeds : (k + 1) * seeds] for k, name in enumerate(conditions)}
 
@@ -36,17 +38,32 @@ class Studies:
 
     def cartpole(self) -> None:
         rows = [["Neurons", "Solved, of seeds 0 to 19", "Median episodes to solve", "Frozen agents under 3.9 s"]]
-        for name, results in self._runs(cartpole, {n: {"neuron": n} for n in ("prospective", "instantaneous", "leaky")}, 20).items():
+        for name, results in self._runs(
+            cartpole, {n: {"neuron": n} for n in ("prospective", "instantaneous", "leaky")}, 20
+        ).items():
             solved = [result for result in results if result.metrics.get("solved")]
             poor = sum(result.metrics["test_episode_seconds"] < 3.9 for result in solved)
-            rows.append([name, str(len(solved)), *([f"{median(solved, 'episodes'):.0f}", str(poor)] if solved else "––")])
+            rows.append(
+                [name, str(len(solved)), *([f"{median(solved, 'episodes'):.0f}", str(poor)] if solved else "––")]
+            )
         print_table(rows)
 
     def gym(self) -> None:
         rows = [["Environment", "Test return of each seed", "Training episodes", "Random policy"]]
-        for env, seeds, settings in (("CartPole-v1", 5, {}), ("Acrobot-v1", 3, {"episodes": 300}), ("Pendulum-v1", 3, {})):
+        for env, seeds, settings in (
+            ("CartPole-v1", 5, {}),
+            ("Acrobot-v1", 3, {"episodes": 300}),
+            ("Pendulum-v1", 2, {"episodes": 600}),
+        ):
             results = self._runs(gym, {env: {"env": env, **settings}}, seeds)[env]
-            rows.append([env, self._each(results, "test_return"), ", ".join(str(r.metrics["episodes"]) for r in results), f"{_random_return(env):.0f}"])
+            rows.append(
+                [
+                    env,
+                    self._each(results, "test_return"),
+                    ", ".join(str(r.metrics["episodes"]) for r in results),
+                    f"{_random_return(env):.0f}",
+                ]
+            )
         print_table(rows)
 
     def digits(self) -> None:
@@ -55,16 +72,25 @@ class Studies:
         rows = [["Neurons", "Test accuracy", "Seconds"]]
         for name in ("prospective", "instantaneous", "leaky"):
             started = time.monotonic()
-            result = fit(mnist_data(), neuron=name)
+            result = fit(mnist_data(), neuron=name, epochs=5)
             rows.append([name, f"{result.metrics['test_accuracy']:.1%}", f"{time.monotonic() - started:.0f}"])
         print_table(rows)
 
     def nudging(self) -> None:
-        rules, short = ("predictive-coding", "least-control"), {"epochs": 20, "test_sequences": 50}
-        pairs = {f"{rule}, {neuron}": {"rule": rule, "neuron": neuron, **short} for rule in rules for neuron in ("prospective", "leaky")}
+        rules, short = ("predictive-coding", "least-control"), {"epochs": 10, "test_sequences": 50}
+        pairs = {
+            f"{rule}, {neuron}": {"rule": rule, "neuron": neuron, **short}
+            for rule in rules
+            for neuron in ("prospective", "leaky")
+        }
         runs = self._runs(teacher_student, pairs, 3)
-        print_table([["Rule and neurons", "Test NMSE of seeds 0, 1, 2"], *([name, self._each(r, "test_nmse")] for name, r in runs.items())])
-        betas = (1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3)
+        print_table(
+            [
+                ["Rule and neurons", "Test NMSE of seeds 0, 1, 2"],
+                *([name, self._each(r, "test_nmse")] for name, r in runs.items()),
+            ]
+        )
+        betas = (1e-3, 3e-3, 1e-2, 3e-2, 0.1)
         rows = [["β", *(f"{beta:g}" for beta in betas)]]
         for rule in rules:
             runs = self._runs(teacher_student, {str(beta): {"rule": rule, "beta": beta, **short} for beta in betas}, 1)
@@ -73,9 +99,19 @@ class Studies:
 
     def stack(self) -> None:
         runs = self._runs(reach, {rule: {"rule": rule, "memory": [5, 5]} for rule in ("rtrl", "spatial")}, 3)
-        print_table([["Rule", "Normalised loss of seeds 0, 1, 2"], *([name, self._each(r, "normalized_loss")] for name, r in runs.items())])
+        print_table(
+            [
+                ["Rule", "Normalised loss of seeds 0, 1, 2"],
+                *([name, self._each(r, "normalized_loss")] for name, r in runs.items()),
+            ]
+        )
         stages = {"before training": None, "after training": runs["rtrl"][0].weights}
-        print_table([["Cosine with the gradient", "Lower layer", "Upper layer"], *([name, *_cosines(weights)] for name, weights in stages.items())])
+        print_table(
+            [
+                ["Cosine with the gradient", "Lower layer", "Upper layer"],
+                *([name, *_cosines(weights)] for name, weights in stages.items()),
+            ]
+        )
 
 
 def _random_return(name: str) -> float:
@@ -100,10 +136,18 @@ def _cosines(weights: Any) -> list[str]:
         if weights:
             load_weights(circuit, weights)
         parameters = [
-            [(groups[name], "log_tau", "grad_log_tau"), (groups[name], "omega", "grad_omega"), (groups[f"{name}_synapses"], "w", "grad"), (groups[f"{name}_synapses"], "w_im", "grad_im")]
+            [
+                (groups[name], "log_tau", "grad_log_tau"),
+                (groups[name], "omega", "grad_omega"),
+                (groups[f"{name}_synapses"], "w", "grad"),
+                (groups[f"{name}_synapses"], "w_im", "grad_im"),
+            ]
             for name in ("memory1", "memory2")
         ]
-        monitors = [[StateMonitor(group, gradient, True, when="groups", order=-1) for group, _, gradient in layer] for layer in parameters]
+        monitors = [
+            [StateMonitor(group, gradient, True, when="groups", order=-1) for group, _, gradient in layer]
+            for layer in parameters
+        ]
         network = circuit.network()
         network.add(monitors)
         stepper = Stepper(network)
@@ -117,7 +161,10 @@ def _cosines(weights: Any) -> list[str]:
 
         base = loss()
         updates = [np.concatenate([getattr(m, m.record_variables[0]).sum(axis=1) for m in layer]) for layer in monitors]
-        true = [[(loss(group, name, k, 1e-7) - base) / 1e-7 for group, name, _ in layer for k in range(len(group))] for layer in parameters]
+        true = [
+            [(loss(group, name, k, 1e-7) - base) / 1e-7 for group, name, _ in layer for k in range(len(group))]
+            for layer in parameters
+        ]
     return [f"{np.dot(a, b) / np.linalg.norm(a) / np.linalg.norm(b):.3f}" for a, b in zip(updates, true, strict=True)]
 
 

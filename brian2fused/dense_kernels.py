@@ -149,7 +149,9 @@ class DenseKernel(Kernel):
         (outer, count), (inner, length) = [("b", batch), ("i", pre)][:: 1 if self.side == "post" else -1]
         self.lines += [
             *body.before,
-            *nest(_shared_for(outer, count), nest(f"for (int64_t {inner} = 0; {inner} < {length}; {inner}++) {{", each)),
+            *nest(
+                _shared_for(outer, count), nest(f"for (int64_t {inner} = 0; {inner} < {length}; {inner}++) {{", each)
+            ),
         ]
 
     def write_mean_and_update(self, label: str, update: Code, private: bool) -> bool:

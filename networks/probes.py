@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 from brian2 import Clock, EventMonitor, NeuronGroup, linked_var
-from scipy.signal import correlate
+from scipy.fft import irfft, next_fast_len, rfft
 
 from neuron_models import INSTANTANEOUS, NeuronModel
 from plasticity import BP, RBP, Loss
@@ -48,7 +48,9 @@ def lag_between(late: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
     if reach < 2 or not late.any() or not reference.any():
         return float("nan"), float("nan")
     window = late[reach : length - reach]
-    products = sum(correlate(reference[:, n], window[:, n], "valid") for n in range(late.shape[1]))
+    size = next_fast_len(length)
+    spectrum = (rfft(reference, size, axis=0) * rfft(window, size, axis=0).conj()).sum(axis=1)
+    products = irfft(spectrum, size)[: 2 * reach + 1]
     energy = np.concatenate([[0], np.cumsum((reference**2).sum(axis=1))])
     norms = np.sqrt(np.maximum(energy[len(window) :] - energy[: -len(window)], 1e-300) * max((window**2).sum(), 1e-300))
     correlation = (products / norms)[::-1]

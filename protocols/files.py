@@ -18,6 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _LOOK_ALIKES = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"})
+CONFIG_VERSION = 1  # also that of a config file that states none
 LARGEST_SETTINGS_FILE = 1_000_000  # bytes
 
 
@@ -62,6 +63,7 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
     values = {key.replace("-", "_"): value for key, value in table.items()}
     if len(values) < len(table):
         raise InputError(f"The config file '{path}' has a setting twice, with - and with _. Remove one.")
+    check_version(values.pop("format_version", CONFIG_VERSION), CONFIG_VERSION, "config file", Path(path))
     for key in ("equations", "weights", "data", "out"):
         if isinstance(values.get(key), str):
             values[key] = str(Path(path).parent / Path(values[key]).expanduser())

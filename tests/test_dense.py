@@ -95,7 +95,7 @@ def test_factorising():
     for expression, count in [
         ("w*a*b", 1),
         ("-k*(w*a - w*sin(a))/b", 1),
-        ("(a + w)*(b - w)", 3),
+        ("(a + w)*(b - w)", 4),
         ("(w*a)**2 + 0*b", 1),
     ]:
         terms = factorise(expression, sides)

@@ -43,16 +43,8 @@ def test_spiking_network_with_delays_refractoriness_subgroups_and_plasticity():
         network.restore()
         network.run(20 * ms, namespace={})
         assert spikes.num_spikes > 100 and not getattr(b2.get_device(), "fallbacks", {})
-        return (
-            group.v_[:],
-            spikes.t_[:],
-            spikes.i[:],
-            spikes.g_[:],
-            spikes.count[:],
-            rate.rate_[:],
-            states.w_,
-            states.t_[:],
-        )
+        recorded = (spikes.t_, spikes.i, spikes.g_, spikes.count, rate.rate_, states.w_, states.t_)
+        return [np.array(values[:]) for values in (group.v_, *recorded)]
 
     assert_agree(script)
 
@@ -64,7 +56,7 @@ def test_noise_draws_the_same_numbers_as_numpy_and_leaves_the_generator_in_step(
         poisson = b2.PoissonGroup(9, 900 * Hz)
         spikes = b2.SpikeMonitor(poisson)
         run(2.1 * ms, group, poisson, spikes)
-        return group.v[:], group.w[:], spikes.i[:], np.random.randn(3)
+        return group.v[:], group.w[:], np.array(spikes.i), np.random.randn(3)
 
     assert_agree(script)
 
@@ -79,7 +71,7 @@ def test_clocks_timed_arrays_links_summed_variables_and_a_new_dt():
         slow = b2.NeuronGroup(4, "dx/dt = sin(t/ms + i)/ms : 1", dt=0.3 * ms, method="euler")
         group.other = b2.linked_var(slow, "x", index=np.arange(10) % 4)
         group.run_regularly("count = (count*7 - 3) % 5 + count // 2\nv += count", dt=0.6 * ms)
-        synapses = b2.Synapses(slow, group[2:8], "total_post = x_pre*j : 1 (summed)")
+        synapses = b2.Synapses(slow[1:3], group, "total_post = x_pre*j : 1 (summed)")
         synapses.connect()
         network = run(3 * ms, group, slow, synapses)
         b2.defaultclock.dt = 0.05 * ms

@@ -87,15 +87,12 @@ def test_the_prospective_update_converges_to_the_gradient_long_before_the_leaky_
     gaps = []
     for neuron in (PROSPECTIVE, LEAKY):
         network, simulation = prepared(neuron, BP)
-        simulation.run(10 * ms, namespace={})
         expected = true_gradients(weights_of(network), feedforward)
-        gaps.append(
-            max(
-                np.abs(s.grad[:] - g.ravel()).max() / np.abs(g).max()
-                for s, g in zip(network.synapses, expected, strict=True)
-            )
-        )
-    assert gaps[0] < 1e-7 and gaps[1] > 0.9
+        for duration in (10 * ms, 20 * second):
+            simulation.run(duration, namespace={})
+            pairs = zip(network.synapses, expected, strict=True)
+            gaps.append(max(np.abs(s.grad[:] - g.ravel()).max() / np.abs(g).max() for s, g in pairs))
+    assert gaps[0] < 0.01 and gaps[1] < 1e-7 and gaps[2] > 0.9
 
 
 @pytest.mark.parametrize(

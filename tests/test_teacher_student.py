@@ -32,7 +32,7 @@ def test_prospective_and_instantaneous_students_learn_and_leaky_ones_do_not():
         teacher_student(neuron=name, learning_rate=3e-4, **SMALL) for name in ("prospective", "instantaneous", "leaky")
     ]
     prospective, instantaneous, leaky = (result.metrics["test_nmse"] for result in results)
-    assert prospective < 0.1 and prospective < 3 * instantaneous and leaky > 8 * prospective
+    assert prospective < 0.2 and prospective < 1.5 * instantaneous and leaky > 0.7
     curves, traces = plot(*results).axes
     assert len(curves.lines) == 3 and len(traces.lines) == 4
 

@@ -34,7 +34,7 @@ def _seeded(count: int, **settings: Any) -> list[dict[str, Any]]:
 
 def _plan_table(quick: bool) -> Plan:
     def epochs(rule: str) -> int:
-        return 10 if quick else 30 if rule in RECURRENT else 100
+        return 5 if quick else 20 if rule in RECURRENT else 100
 
     return {
         (n, r): (teacher_student, _seeded(1 if quick else 3, neuron=n, rule=r, epochs=epochs(r)))
@@ -151,13 +151,13 @@ def _claims_cartpole(runs: Runs) -> list[Claim]:
 
 
 def _plan_reach(quick: bool) -> Plan:
-    seeds, shared = (1, {"sequences": 150, "test_sequences": 10}) if quick else (3, {})
+    seeds, shared = (1, {"sequences": 100, "test_sequences": 10}) if quick else (3, {})
     plan: Plan = {
         "no memory": (reaching.reach, _seeded(seeds, memory=0, **shared)),
         "leaky": (reaching.reach, _seeded(seeds, neuron="leaky", **shared)),
     }
     for rule in ("rtrl", "spatial"):
-        for size in (10, 158) if quick else (10, 25, 63, 158):
+        for size in (10, 158) if quick else (10, 40, 158):
             plan[rule, size] = reaching.reach, _seeded(seeds if size == 10 else 1, rule=rule, memory=size, **shared)
     return plan
 

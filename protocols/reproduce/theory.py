@@ -73,7 +73,7 @@ def _plan_3(quick: bool) -> Plan:
     def learning(rates: tuple[Any, ...], neuron: str, **times: float) -> Any:
         shared = {
             "neuron": neuron,
-            "epochs": 3 if quick else 20,
+            "epochs": 2 if quick else 10,
             "test_sequences": 50,
             **{k: f"{v:g} s" for k, v in times.items()},
         }
@@ -81,7 +81,7 @@ def _plan_3(quick: bool) -> Plan:
 
     plan = _tracking_runs(quick, "3A", "3C", "3E") | {"instantaneous": learning((None,), "instantaneous")}
     for tau in LEARNING_TAUS:
-        plan["leaky", tau] = learning((1e-5, 1e-6, 1e-4), "leaky", tau=tau)
+        plan["leaky", tau] = learning((1e-5, 1e-4), "leaky", tau=tau)
         plan["prospective", tau] = learning((None,), "prospective", tau=tau)
     for tau, ratio in ((tau, ratio) for tau in ADAPTIVE_TAUS for ratio in ADAPTIVE_RATIOS):
         plan["adaptive", tau, ratio] = learning((3e-4, 1e-5), "adaptive", tau=tau, tau_a=ratio * tau)

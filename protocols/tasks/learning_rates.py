@@ -1,4 +1,4 @@
-"""Adam's default rate on teacher-student, from ``python -m benchmarks.tune`` (seeds 100 and 101)."""
+"""Adam's default rate on teacher-student, from ``python -m benchmarks.tune`` (seed 100)."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from plasticity import Rule
 _RULES = ("bp", "fa", "dfa", "rbp", "hep", "hep-real", "predictive-coding", "least-control")
 _TUNED = {
     "instantaneous": (3e-5, 3e-5, 3e-5, None, None, None, None, None),
-    "prospective": (3e-4, 1e-4, 1e-4, 5e-5, 5e-5, 5e-5, 3e-4, 3e-4),
-    "adaptive": (3e-4, 1e-4, 1e-4, 5e-5, 5e-5, 5e-5, 3e-4, 3e-4),
-    "sodium": (3e-4, 1e-4, 1e-4, 5e-5, 5e-5, 5e-5, 3e-4, 3e-4),
-    "presynaptic": (3e-4, 1e-4, 1e-4, 5e-5, 5e-5, 5e-5, 3e-4, 3e-4),
-    "leaky": (1e-6, 1e-6, 1e-6, 5e-5, 5e-5, 5e-5, 1e-6, 1e-6),
+    "prospective": (1e-4, 1e-4, 1e-4, 3e-5, 3e-5, 3e-5, 3e-4, 3e-4),
+    "adaptive": (3e-4, 1e-4, 1e-4, 3e-5, 3e-5, 3e-5, 3e-4, 3e-4),
+    "sodium": (3e-4, 1e-4, 1e-4, 3e-5, 3e-5, 3e-5, 3e-4, 3e-4),
+    "presynaptic": (3e-4, 1e-4, 1e-4, 3e-5, 3e-5, 3e-5, 3e-4, 3e-4),
+    "leaky": (1e-6, 1e-6, 1e-6, 3e-5, 3e-5, 3e-5, 1e-6, 1e-6),
 }
 
 
