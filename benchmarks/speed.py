@@ -110,7 +110,8 @@ def dense(folder: Path, widths: list[int], rounds: int, figure: Path) -> None:
         axis.set_xticks([], minor=True)
         figures.legend(axis)
     print(
-        f"Teacher-student, µs per step on one core. Its peak is {np.median(times['peak']) / 1e3:.1f} billion multiply-adds a second.\n"
+        f"Teacher-student, µs per step on one core. "
+        f"Its peak is {np.median(times['peak']) / 1e3:.1f} billion multiply-adds a second.\n"
     )
     print_table(rows)
     figures.save_figure(drawn, figure)

@@ -28,7 +28,9 @@ extern "C" double multiply_adds(float x, long rounds) {
     constexpr int CHAINS = bf::REGISTERS * 3 / 4;
     bf::Floats sums[CHAINS], factor = bf::splat<bf::Floats>(x);
     BF_UNROLL for (int k = 0; k < CHAINS; k++) sums[k] = factor * float(k);
-    for (long round = 0; round < rounds; round++) { BF_UNROLL for (int k = 0; k < CHAINS; k++) sums[k] += factor * sums[k]; }
+    for (long round = 0; round < rounds; round++) {
+        BF_UNROLL for (int k = 0; k < CHAINS; k++) sums[k] += factor * sums[k];
+    }
     float total = 0;
     BF_UNROLL for (int k = 0; k < CHAINS; k++) total += bf::total(sums[k]);
     return double(rounds) * CHAINS * bf::LANES<float> + total;

@@ -17,11 +17,11 @@ from neuron_models.errors import InputError, unknown
 
 from . import figures
 from .checkpoint import CHECKPOINT_FILE
-from .files import read_config
+from .files import merged, read_config
 from .reproduce import reproduce
 from .result import RESULT_FILE, Result, load
 from .sweeps import SWEEP_FILE, sweep
-from .task import Task, claim_folder, merged
+from .task import Task, claim_folder
 from .tasks.cartpole import save_animation
 from .tasks.fit import predict
 from .tasks.teacher_student import teacher_student

@@ -96,3 +96,9 @@ def check_version(found: Any, supported: int, what: str, path: Path) -> None:
             f"'{path}' is a {what} in format {found}, but this version reads formats up to {supported}. "
             "Upgrade prospective-neurons."
         )
+
+
+def merged(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """What is given wins over stored settings, also where one names a neuron and the other gives equations."""
+    replaced = {"neuron", "equations"} if given.keys() & {"neuron", "equations"} else set()
+    return {**{key: value for key, value in stored.items() if key not in replaced}, **given}

@@ -17,7 +17,7 @@ import xarray as xr
 
 from neuron_models import InputError
 
-from .files import check_version, read_bytes, write_atomically
+from .files import check_version, merged, read_bytes, write_atomically
 from .plain import flatten, inflate
 
 FORMAT_VERSION = 1
@@ -140,7 +140,7 @@ class Result:
     def rerun(self, **changes: Any) -> Result:
         """Run again with the same settings, except for `changes`."""
         run: Callable[..., Result] = self.tasks[self.task]
-        return run(**{**self.settings, **changes})
+        return run(**merged(self.settings, changes))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the task's figure and return it; or, given `ax`, draw its main panel there and return that."""

@@ -19,7 +19,7 @@ from neuron_models import InputError
 
 from . import backends, checkpoint, recording
 from .experiment import Experiment, Variables
-from .files import read_config
+from .files import merged, read_config
 from .result import RESULT_FILE, Result, labelled, load
 from .settings import Settings
 from .watch import DivergedError, Watch, first_bad
@@ -89,7 +89,9 @@ class Task:
         if len(arguments) > len(self.positional):
             raise TypeError(f"{self.name} takes {len(self.positional)} positional arguments. Give settings by name.")
         given |= dict(zip(self.positional, arguments, strict=False))
-        settings = self.settings.read(merged(read_config(config) if config else {}, given))
+        given = merged(read_config(config) if config else {}, given)
+        stated = given.pop("out", None)
+        out, settings = stated if out is None else out, self.settings.read(given)
         backends.check(settings)
         if resume and (out is None or backends.is_standalone(settings)):
             raise InputError("Resuming needs the --out of the earlier run, and the 'fused' or 'numpy' back end.")
@@ -179,9 +181,3 @@ class Task:
             metrics = {"us_per_step": labelled((), 1e6 * seconds / max(steps, 1), "us"), **metrics}
             variables |= recording.trained_weights(circuit)
             return Result.assemble(self.name, settings.as_dict(), circuit.equations, metrics, variables)
-
-
-def merged(config: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """What is given wins over a config file, also where one names a neuron and the other gives equations."""
-    replaced = {"neuron", "equations"} if given.keys() & {"neuron", "equations"} else set()
-    return {**{key: value for key, value in config.items() if key not in replaced}, **given}

@@ -20,6 +20,7 @@ from .experiment import Experiment
 LOOK_STEPS = 500
 LOOK_SECONDS = 0.25
 CHECKPOINT_SECONDS = 2.0
+CHECKPOINT_PAUSE = 10  # times the last one's duration, so that a large state does not take up the run's time
 LARGEST_VALUE = 1e30
 FIRST = {"when": "before_start", "order": -1}
 
@@ -90,7 +91,7 @@ class Watch:
                 self.save(checkpoint.capture(self.network, self.everything))
         except OSError as error:
             warnings.warn(f"{error.strerror} The run goes on without this checkpoint.", stacklevel=1)
-        self._saved = started + 10 * (time.monotonic() - started)  # a large state must not take up the run's time
+        self._saved = started + CHECKPOINT_PAUSE * (time.monotonic() - started)
 
     def _check(self, stability: bool) -> None:
         self._failure = self._bad(self.groups)

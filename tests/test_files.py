@@ -88,12 +88,13 @@ def interrupt_after(saves, monkeypatch):
             raise KeyboardInterrupt
 
     monkeypatch.setattr(watch, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(watch, "CHECKPOINT_PAUSE", 0)
     monkeypatch.setattr(checkpoint, "save", save_then_stop)
 
 
 def test_a_gymnasium_run_resumes_between_episodes(tmp_path, monkeypatch):
     settings = {"env": "Pendulum-v1", "episodes": 6, "test_episodes": 1, "progress": False}
-    interrupt_after(1, monkeypatch)
+    interrupt_after(3, monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         gym(**settings, out=tmp_path)
     assert same_weights(gym(**settings, out=tmp_path, resume=True), gym(**settings))
@@ -109,7 +110,7 @@ def test_damaged_and_newer_files_get_a_clear_message(tmp_path, monkeypatch):
     result.save(file, overwrite=True)
     with pytest.raises(InputError, match=r"format 2.*Upgrade"):
         load(file)
-    interrupt_after(0, monkeypatch)
+    interrupt_after(1, monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         teacher_student(**TINY, out=tmp_path)
     state = dict(np.load(saved))
