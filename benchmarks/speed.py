@@ -185,7 +185,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--figure", type=Path, default=Path("results/speed.png"))
     arguments = parser.parse_args()
-    b2.prefs["logging.warn_for_unused_objects"] = False
+    b2.BrianLogger.suppress_name("unused_brian_object")
     with tempfile.TemporaryDirectory() as folder:
         with on_cores(1):  # before JAX starts its threads
             if "dense" in arguments.only:

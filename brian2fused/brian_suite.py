@@ -35,7 +35,8 @@ def _run_here(device: str, tests: list[str], output: Path) -> None:
     from brian2.tests import PreferencePlugin
 
     brian2.prefs["codegen.target"] = "numpy"
-    brian2.prefs["logging.warn_for_unused_objects"] = False
+    if "logging.warn_for_unused_objects" in brian2.prefs:  # as Brian 2.10 does for its tests
+        brian2.prefs["logging.warn_for_unused_objects"] = False
     preferences, outcomes = PreferencePlugin(brian2.prefs), _Outcomes()
     preferences.device = device
     options = ["-c", str(ROOT / "tests" / "pytest.ini"), "--confcutdir", str(ROOT), "-p", "no:cacheprovider"]

@@ -14,7 +14,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from brian2 import prefs
+from brian2 import BrianLogger
 
 from brian2fused import CompilerError
 from neuron_models.errors import InputError, unknown
@@ -169,7 +169,7 @@ def _run(arguments: Sequence[str]) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    prefs["logging.warn_for_unused_objects"] = False
+    BrianLogger.suppress_name("unused_brian_object")
     logging.getLogger("brian2.groups.group").addFilter(lambda record: "has NaN" not in record.getMessage())
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))  # as when a cluster ends a job
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"  # type: ignore[assignment]

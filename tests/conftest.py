@@ -2,7 +2,7 @@ import contextlib
 
 import numpy as np
 import pytest
-from brian2 import defaultclock, ms, prefs, set_device
+from brian2 import BrianLogger, defaultclock, ms, prefs, set_device
 from brian2.devices.device import reset_device
 from hypothesis import HealthCheck, settings
 
@@ -12,7 +12,7 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-prefs["logging.warn_for_unused_objects"] = False
+BrianLogger.suppress_name("unused_brian_object")
 prefs["codegen.target"] = "numpy"
 
 TINY = {"sizes": [3, 7, 9, 2], "batch": 3, "epochs": 1, "duration": "300 ms", "test_sequences": 3, "progress": False}
