@@ -34,7 +34,7 @@ def _seeded(count: int, **settings: Any) -> list[dict[str, Any]]:
 
 def _plan_table(quick: bool) -> Plan:
     def epochs(rule: str) -> int:
-        return 5 if quick else 20 if rule in RECURRENT else 100
+        return 5 if quick else {"rbp": 20, "hep": 30}.get(rule, 100)
 
     return {
         (n, r): (teacher_student, _seeded(1 if quick else 3, neuron=n, rule=r, epochs=epochs(r)))
