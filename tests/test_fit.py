@@ -89,3 +89,8 @@ def test_bad_arrays(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             fit(data)
+
+
+def test_labels_that_differ_only_in_spelling_get_a_warning():
+    with pytest.warns(UserWarning, match="'Same' and 'same' count as two"):
+        fit((X, np.concatenate([["Same"], LABELS[1:]])), hidden=[30], epochs=0, progress=False)

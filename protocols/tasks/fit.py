@@ -5,6 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 import os
+import unicodedata
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -207,6 +209,14 @@ def _decoded(outputs: np.ndarray, coding: Mapping[str, Any]) -> np.ndarray:
     return np.asarray(outputs * np.asarray(coding["target_scale"]) + np.asarray(coding["target_offset"]))
 
 
+def _warn_of_look_alikes(classes: np.ndarray) -> None:
+    seen: dict[str, str] = {}
+    for label in map(str, classes):
+        other = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if other != label:
+            warnings.warn(f"The labels '{other}' and '{label}' count as two classes. Check the spelling.", stacklevel=2)
+
+
 def build(settings: FitSettings) -> Experiment:
     table: Table = settings.data
     rng, held_out = np.random.default_rng([settings.seed, 7]), round(settings.test_fraction * len(table))
@@ -230,6 +240,7 @@ def build(settings: FitSettings) -> Experiment:
                 f"Column '{settings.target[0]}' has {len(coding['classes'])} different labels in {len(table)} rows. "
                 f"Labels need 2 to {MOST_CLASSES:,} classes that recur; for numbers, use --kind samples or series."
             )
+        _warn_of_look_alikes(coding["classes"])
         targets = (codes[:, None] == np.arange(len(coding["classes"]))).astype(float)
     else:
         truth = table.numbers(settings.target)
