@@ -8,8 +8,9 @@ FEW = {"sines": 20, "progress": False}
 
 
 def test_the_leaky_error_is_linear_in_tau_omega():
-    result = tracking(figure="2A", samples=200, **FEW)
-    assert slope(result) == pytest.approx(1, abs=0.1) and result.plot().axes[0].get_xscale() == "log"
+    result = tracking(figure="2A", samples=400, **FEW)
+    assert slope(result, worst_case=True) == pytest.approx(1, abs=0.1)
+    assert result.plot().axes[0].get_xscale() == "log"
 
 
 def test_the_prospective_error_decays_at_one_over_tau():

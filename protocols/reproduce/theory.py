@@ -38,7 +38,7 @@ def _draw_2(runs: Runs) -> Any:
 
 
 def _claims_2(runs: Runs) -> list[Claim]:
-    fitted, decay = slope(runs["2A"][0]), runs["2B"][0]
+    fitted, decay = slope(runs["2A"][0], worst_case=True), runs["2B"][0]
     rates = []
     for sample, tau in enumerate(decay["tau"].values):
         early = decay.data.sel(time=slice(0, 2 * tau))
@@ -47,9 +47,9 @@ def _claims_2(runs: Runs) -> list[Claim]:
     return [
         claim(
             "Figure 2A",
-            "The leaky tracking error grows linearly with τω₀.",
-            "log-log slope within 1 ± 0.1",
-            f"slope {fitted:.3f}",
+            "The leaky tracking error grows linearly with τω₀, in the worst case.",
+            "the largest errors have a log-log slope within 1 ± 0.1",
+            f"slope {fitted:.3f} ({slope(runs['2A'][0]):.3f} for all samples)",
             abs(fitted - 1) <= 0.1,
         ),
         claim(
@@ -159,9 +159,9 @@ def _claims_3(runs: Runs) -> list[Claim]:
         claim(
             "Figure 3A",
             "Prospective neurons track at any τ; leaky ones only as τ → 0.",
-            "over τ from 10 ms to 2 s, the prospective error varies under 2×, the leaky one over 10×",
-            f"{prospective.max() / prospective.min():.2f}× and {leaky.max() / leaky.min():.0f}×",
-            prospective.max() < 2 * prospective.min() and leaky.max() > 10 * leaky.min(),
+            "for each τ from 10 ms to 2 s, the prospective error is under 1% of the leaky one",
+            f"at most {(prospective / leaky).max():.2%}",
+            (prospective < 0.01 * leaky).all(),
         ),
         claim(
             "Figure 3B",

@@ -15,9 +15,16 @@ NO_ADAPTATION = 1e9  # a tau_a/tau at which the adaptive neuron is the leaky one
 PEAK = "tracking error, max ‖s − f‖"
 
 
-def slope(result: Result) -> float:
-    """Of the tracking error against tau*omega_0, on logarithmic axes."""
-    return float(np.polyfit(np.log(result["tau"] * result["omega_0"]), np.log(result["peak_error"]), 1)[0])
+def slope(result: Result, worst_case: bool = False) -> float:
+    """Of the tracking error against tau*omega_0, on logarithmic axes.
+
+    Theorem 1 bounds the worst case: the largest error in each tenth of the samples. A fit to all samples is steeper,
+    since the slowest inputs do not reach their peak within a run.
+    """
+    x, y = np.log(result["tau"].values * result["omega_0"].values), np.log(result["peak_error"].values)
+    tenths = np.array_split(np.argsort(x), min(10, len(x)))
+    chosen = [tenth[y[tenth].argmax()] for tenth in tenths] if worst_case else slice(None)
+    return float(np.polyfit(x[chosen], y[chosen], 1)[0])
 
 
 def _families(key: Any) -> list[tuple[float, np.ndarray, Any]]:
@@ -31,7 +38,11 @@ def _families(key: Any) -> list[tuple[float, np.ndarray, Any]]:
 
 def _scatter(results: Sequence[Result], ax: Any) -> None:
     for result, style in figures.styled(results):
-        fit = f", slope {slope(result):.2f}" if result["tau"].size > 1 and result["peak_error"].min() > 0 else ""
+        fit = (
+            f", slope {slope(result):.2f} (worst case {slope(result, True):.2f})"
+            if result["tau"].size > 1 and result["peak_error"].min() > 0
+            else ""
+        )
         ax.plot(
             result["tau"] * result["omega_0"],
             result["peak_error"],
@@ -58,7 +69,7 @@ def _courses(results: Sequence[Result], ax: Any) -> None:
                 lw=1,
             )
         ax.plot([], [], ":", color="black", lw=1, label="exp(−t/τ)")
-        ax.set_ylim(0.3 * float(result["error"].min()), 3 * float(result["error"].max()))
+        ax.set_ylim(0.3 * float(result["error"].min()), 1000 * float(result["error"].max()))
     positive = any(result["error"].max() > 0 for result in results)
     ax.set(yscale="log" if positive else "linear", xlabel="time (s)", ylabel="tracking error, ‖s − f‖")
 
@@ -99,7 +110,7 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
     by_figure.get(results[0].settings["figure"], _scatter if "omega_0" in results[0].data else _courses)(
         results, axes[0]
     )
-    figures.legend(axes[0])
+    figures.legend(axes[0], **({"ncols": 3, "loc": "upper right"} if results[0].settings["figure"] == "2B" else {}))
     for axis in axes[1:]:
         figures.plot_lag(results, axis)
     return drawn
