@@ -38,8 +38,7 @@ class ActorCritic:
     ----------
     observations, actions : int
     held : bool
-        False: an action in every step, with `reward` a rate and the parameters `tau_v` and
-        `restraint`. True: each observation is held
+        False: an action in every step, with `reward` a rate and the parameter `tau_v`. True: each observation is held
         for several steps, with the signals `deciding`, `committing` and `going_on`, and the parameters `discount` and
         `retention`.
     gaussian : bool

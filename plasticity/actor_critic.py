@@ -33,8 +33,7 @@ ADVANTAGE = """
     advantage = live_late*(reward_late*dt + (1 - dt/tau_v)*value*(1 - failed_late) - value_prev) : 1
     dvalue_prev/dt = (value - value_prev)/dt                                                      : 1
 """
-# `restraint` pulls the outputs towards zero. Without it, about one policy in three gets stuck.
-ACTOR_LOSS = Loss("cost_slope = -advantage*score_late + restraint*u : 1", name="actor")
+ACTOR_LOSS = Loss("cost_slope = -advantage*score_late : 1", name="actor")
 CRITIC_LOSS = Loss("cost_slope = -advantage : 1", name="critic")
 
 # --- With each observation held for several steps ---

@@ -81,9 +81,6 @@ class CartpoleSettings(LearningSettings):
     hidden: tuple[int, ...] = setting((64,), sizes(1), "hidden layers of the actor, and of the critic", many=True)
     episodes: int = setting(2000, values.whole(0, 500_000), "most episodes to train for; training stops once solved")
     test_episodes: int = setting(10, values.whole(1, 100_000), "episodes with frozen weights")
-    restraint: float = setting(
-        1e-4, values.number(), "pull of the actor's outputs towards zero, which keeps it exploring"
-    )
     tau_v: Any = setting(1 * second, values.time(), "time over which rewards are discounted")
 
 
@@ -116,14 +113,7 @@ def build(settings: CartpoleSettings) -> Experiment:
     options: dict[str, Any] = {"hidden": settings.hidden, "input_equations": OBSERVATION, "start": "settled"}
     actor, critic = (at_constant_rate(SGD, rate) for rate in rates)
     agent = ActorCritic(
-        circuit,
-        4,
-        2,
-        neuron,
-        actor,
-        critic,
-        parameters=CONSTANTS | {"tau_v": settings.tau_v, "restraint": settings.restraint},
-        **options,
+        circuit, 4, 2, neuron, actor, critic, parameters=CONSTANTS | {"tau_v": settings.tau_v}, **options
     )
     circuit.place("sense", cart.state_updater)
     circuit.every_step(cart, "judge", JUDGE, "sense")
