@@ -89,6 +89,9 @@ def toolchain(compile_only: bool) -> Iterator[dict[str, Any]]:
     wanted: dict[str, Any] = {}
     for key in (f"{backend}.extra_compile_args_nvcc", "codegen.cpp.extra_compile_args_gcc"):  # CUDA 13 needs C++17
         wanted[key] = [*(flag for flag in prefs[key] if not flag.startswith("-std=")), "-std=c++17"]
+    for kind in ("include_dirs", "library_dirs", "runtime_library_dirs"):
+        # Brian adds the Python environment's folders, which we do not need, and brian2cuda does not quote them.
+        wanted[f"codegen.cpp.{kind}"] = [folder for folder in prefs[f"codegen.cpp.{kind}"] if " " not in folder]
     if compile_only:
         wanted |= {f"{backend}.detect_gpus": False, f"{backend}.gpu_id": 0, f"{backend}.compute_capability": 8.0}
     with tempfile.TemporaryDirectory(prefix="curand-") as links:
