@@ -1,4 +1,6 @@
 import contextlib
+import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -30,11 +32,17 @@ def on(device, dtype=np.float64, **options):
         reset_device()
 
 
+def named_in_order():
+    """Brian breaks ties in the schedule by name, and its automatic names depend on which older objects still live."""
+    numbers = itertools.count()
+    return mock.patch("brian2.core.names.find_name", lambda name: name.replace("*", f"_{next(numbers):04}"))
+
+
 def on_both(script, dtype=np.float64, **options):
     """What a script returns on the fused device, and on stock Brian."""
     outcomes = []
     for device in ("fused", "runtime"):
-        with on(device, dtype, **options):
+        with on(device, dtype, **options), named_in_order():
             outcomes.append([np.array(value) for value in script()])
     return outcomes
 
