@@ -15,7 +15,10 @@ from pathlib import Path
 
 INCLUDE = Path(__file__).parent / "include"
 # No -ffast-math: it hides NaN, and older compilers make it change the whole process's arithmetic.
-FLAGS = ("-std=c++17", "-O2", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-fwrapv", "-w")
+FLAGS = (
+    *("-std=c++17", "-O2", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-fwrapv", "-w"),
+    "--param=avoid-fma-max-bits=0",  # or GCC splits the products' multiply-adds in two on AMD; Clang ignores it
+)
 LINK_FLAGS = ("-shared", "-fPIC", "-pthread", "-fvisibility-inlines-hidden")
 
 

@@ -60,13 +60,15 @@ class DenseKernel(Kernel):
         return self.buffer(hint, aligned_zeros(size, self.dtype))
 
     def _assign(self, side: str, statement: str, buffers: dict[str, str]) -> None:
-        body = Body.fastest(self, self._code(statement, {side: "_idx"}, buffers))
+        body = Body.fastest(self, self._code(statement, {side: "_idx"}, buffers), self.sizes[side])
         self.work *= body.independent
         self.lines += [*body.before, *body.shared_loop(str(self.sizes[side]))]
 
     def _operand(self, term: Term, side: str) -> str:
         """An array that holds the term's factor on one side."""
-        factor = term.get(side, "1")
+        if side not in term:
+            return self.buffer("ones", np.ones(self.sizes[side], self.dtype))
+        factor = term[side]
         variable = self.flat.variables.get(factor)
         if isinstance(variable, ArrayVariable) and np.dtype(variable.dtype) == self.dtype:
             return self.array(variable)
@@ -128,7 +130,7 @@ class DenseKernel(Kernel):
         same_type = all(
             np.dtype(getattr(code.variables[name], "dtype", None)) == self.dtype for name in self.flat.sides
         )
-        body = Body.fastest(self, code) if same_type and post >= 4 else Body(self, code)
+        body = Body.fastest(self, code, post) if same_type else Body(self, code)
         self.work *= body.independent
         term, place = body.numbers("term"), places[self.side][1:]
         if self.side == "pre":
@@ -169,7 +171,7 @@ class DenseKernel(Kernel):
         rows = min(self.pre, 12 * max(1, 150 // self.post))
         if self.sizes["synapse"] > 1200:  # at least two strips, for two threads
             rows = min(rows, -(-self.pre // 2))
-        body = Body.fastest(self, replace(update, pointers={variable: "(strip - first)"}))
+        body = Body.fastest(self, replace(update, pointers={variable: "(strip - first)"}), self.sizes["synapse"])
         place = f"{self.array(variable)} + first"
         if private and rows * self.post <= 16_384:
             self.lines.append(f"alignas(64) {self.real_type} scratch[{rows * self.post}];")

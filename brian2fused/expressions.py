@@ -164,7 +164,7 @@ class Translator:
                 return self._apply("bf::trunc({})", values, "float", "int")
             return self._apply("({})", values, "int", "int")
         if built_in == "timestep":
-            if vector:
+            if vector and self.lane == "float":
                 raise NotVectorisable
             return self._apply("bf::timestep({}, {})", values, "float", "int")
         if built_in is not None:

@@ -11,8 +11,6 @@ from brian2.core.variables import Constant
 from .kernel import Kernel, nest
 from .statements import Body, Code
 
-SMALLEST_VECTOR_LOOP = 8
-
 
 def _length(kernel: Kernel, variable: Any) -> str:
     if isinstance(variable, Constant):
@@ -33,22 +31,26 @@ def events(kernel: Kernel, space: Any) -> tuple[str, str]:
 
 def state_update(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
     size = int(code.variables["N"].item())
-    build = Body.fastest if size >= SMALLEST_VECTOR_LOOP else Body
-    body = build(kernel, code, size=_fixed_size(code))
+    body = Body.fastest(kernel, code, size, _fixed_size(code))
     kernel.work = body.independent * size / 2000
     kernel.lines += [*body.before, *body.shared_loop(_length(kernel, code.variables["N"]))]
 
 
 def threshold(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
-    body = Body(kernel, code, size=_fixed_size(code))
+    body = Body.fastest(kernel, code, int(code.variables["N"].item()), _fixed_size(code))
     space, count = events(kernel, options["eventspace_variable"])
-    fire = [f"{space}[found++] = _idx;"]
+    fire = [f"{space}[found++] = fired;"]
     if options["_uses_refractory"]:
-        fire.append(f"{kernel.array(code.variables['not_refractory'])}[_idx] = false;")
-        fire.append(f"{kernel.array(code.variables['lastspike'])}[_idx] = {body.value('t').code};")
-    loop = body.loop("0", _length(kernel, code.variables["N"]), nest(f"if ({body.value('_cond').code}) {{", fire))
+        fire.append(f"{kernel.array(code.variables['not_refractory'])}[fired] = false;")
+        fire.append(f"{kernel.array(code.variables['lastspike'])}[fired] = {body.value('t').code};")
+    if body.lane:
+        each = f"for (unsigned lanes = bf::bits({body.truth('_cond')}, _n); lanes; lanes &= lanes - 1) {{"
+        check = nest(each, ["const int64_t fired = _idx + __builtin_ctz(lanes);", *fire])
+    else:
+        check = nest(f"if ({body.value('_cond').code}) {{", ["const int64_t fired = _idx;", *fire])
+    loop = body.loop("0", _length(kernel, code.variables["N"]), check)
     kernel.lines += [*body.before, f"{count} = 0;"]
-    if not any("_idx" in line or "context" in line for line in body.inside):  # all fire, or none does
+    if not body.lane and not any("_idx" in line or "context" in line for line in body.inside):  # all fire, or none does
         kernel.lines += nest("{", [*body.inside, f"if (!{body.value('_cond').code}) return bf::OK;"])
     kernel.lines += ["int32_t found = 0;", *loop, f"{count} = found;"]
 

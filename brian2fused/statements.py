@@ -15,6 +15,8 @@ from brian2.utils.stringtools import get_identifiers
 from .expressions import SCALAR_TYPES, NotVectorisable, Translator, Value, literal
 from .kernel import Kernel, NotFusable, aligned_zeros, c_type, nest
 
+SMALLEST_VECTOR_LOOP = 4  # reading what a partial vector has just written stalls the processor
+
 
 @dataclass(frozen=True)
 class Code:
@@ -59,12 +61,12 @@ class Body:
             kernel.needs("vector_math.h")
 
     @classmethod
-    def fastest(cls, kernel: Kernel, code: Code, size: int | None = None) -> Body:
-        """In vectors if the arrays are all of one floating-point type and lie in order."""
+    def fastest(cls, kernel: Kernel, code: Code, length: int, size: int | None = None) -> Body:
+        """In vectors if the arrays lie in order, and hold truth values or numbers of one floating-point type."""
         names = {name for line in code.statements for name in (line.var, *get_identifiers(line.expr))}
         arrays = [name for name in names if isinstance(code.variables.get(name), ArrayVariable)]
-        types = {c_type(code.variables[name].dtype) for name in arrays if code.indices[name] != "0"}
-        if types in ({"float"}, {"double"}):
+        types = {c_type(code.variables[name].dtype) for name in arrays if code.indices[name] != "0"} - {"bool"}
+        if length >= SMALLEST_VECTOR_LOOP and types in ({"float"}, {"double"}):
             (lane,) = types
             try:
                 cls(Kernel("trial", None), code, lane, size and 1)
@@ -89,12 +91,18 @@ class Body:
         return nest(f"for (int64_t _idx = {begin}, _end = {end}; _idx < _end; _idx++) {{", lines)
 
     def shared_loop(self, count: str) -> list[str]:
+        if not self._each:
+            return []
         return self.loop(f"bf::share({count}, part, parts)", f"bf::share({count}, part + 1, parts)")
 
     def numbers(self, name: str) -> str:
         """A name's value, as a vector if the loop takes vectors."""
         value = self.value(name)
         return self._translator.numbers(value) if self.lane else value.code
+
+    def truth(self, name: str) -> str:
+        """A name's value as a vector of truth values."""
+        return self._translator.mask(self.value(name))
 
     def _key(self, name: str) -> Any:
         """Two names for one element (`v` and `v_post`) are one local variable."""
@@ -148,9 +156,12 @@ class Body:
             (self._once if uniform else self._each).append(f"{SCALAR_TYPES[kind]} {local} = {pointer}[{index}];")
             self.independent &= not uniform or all(key[0] is not variable for key in self._written)
             return Value(local, kind, grows_with_time=uniform and variable.name == "t")
-        if index == "0" or c_type(variable.dtype) != self.lane:
+        across = self.code.indices[name][0] == "~"
+        if index == "0" or (c_type(variable.dtype) != self.lane and (kind != "bool" or across)):
             raise NotVectorisable
-        if self.code.indices[name][0] == "~":
+        if kind == "bool":
+            self._each.append(f"auto {local} = bf::load_truth<{self.lane}>({pointer} + {index}, _n);")
+        elif across:
             self._each.append(f"auto {local} = bf::splat<{self._translator.vector_type}>({pointer}[{index}]);")
         else:
             self._each.append(f"auto {local} = bf::load({pointer} + {index}, _n);")
@@ -185,7 +196,8 @@ class Body:
             local = self.value(name)
             self.independent &= index != "0"
             if local.vector:
-                lines.append(f"bf::store({pointer} + {index}, {local.code}, _n);")
+                store = "store_truth" if local.kind == "bool" else "store"
+                lines.append(f"bf::{store}({pointer} + {index}, {local.code}, _n);")
             else:
                 lines.append(f"{pointer}[{index}] = {local.code};")
 
@@ -203,4 +215,6 @@ class Body:
         guard = getattr(self.code.variables.get(name), "conditional_write", None)
         if guard is None or guard.name in self.code.unconditional:
             return f"{known.code} = {code};"
+        if vector:
+            return f"{known.code} = {self.truth(guard.name)} ? {code} : {known.code};"
         return f"if ({self.value(guard.name).code}) {known.code} = {code};"

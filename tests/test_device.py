@@ -9,7 +9,7 @@ import brian2 as b2
 import numpy as np
 import pytest
 from brian2 import Hz, ms
-from conftest import assert_agree, on
+from conftest import assert_agree, on, on_both
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -47,6 +47,23 @@ def test_spiking_network_with_delays_refractoriness_subgroups_and_plasticity():
         return [np.array(values[:]) for values in (group.v_, *recorded)]
 
     assert_agree(script)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_truth_values_and_conditional_writes_in_vectors(dtype):
+    def script():
+        model = "dv/dt = (rate + int(flag))/ms : 1 (unless refractory)\nrate : 1\nflag : boolean\nlow : boolean"
+        options = {"threshold": "v > 1.01 and not low", "reset": "v = 0", "refractory": "v < rate - 1.5 and flag"}
+        group = b2.NeuronGroup(37, model, method="euler", **options)
+        group.rate = "0.5 + (i % 7)/4"
+        group.run_regularly("flag = not flag or rate < 0.6\nlow = rate < 0.8")
+        spikes = b2.SpikeMonitor(group)
+        run(3 * ms, group, spikes)
+        assert spikes.num_spikes > 37 and "store_truth" in getattr(b2.get_device(), "source", "store_truth")
+        return np.array(spikes.i), np.array(spikes.t_), group.flag[:], group.not_refractory[:], group.v[:]
+
+    for found, expected in zip(*on_both(script, dtype), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_noise_draws_the_same_numbers_as_numpy_and_leaves_the_generator_in_step():

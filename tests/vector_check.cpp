@@ -28,7 +28,21 @@ template <class T> void all(double tolerance) {
 #define FUNCTION(name, of) \
     bf::sweep<T>(0, 999, [&](int64_t k, int n) { bf::store(y + k, bf::name(of(bf::load(x + k, n))), n); }); \
     for (int k = 0; k < 999; k++) check(y[k], name(of(double(x[k]))), tolerance);
-    FUNCTION(exp, ) FUNCTION(tanh, ) FUNCTION(sin, ) FUNCTION(cos, ) FUNCTION(sqrt, bf::abs)
+    FUNCTION(exp, ) FUNCTION(tanh, ) FUNCTION(sin, ) FUNCTION(cos, ) FUNCTION(sqrt, bf::abs) FUNCTION(trunc, )
+    for (int length = 1; length < 40; length++) {  // partial vectors of every length leave their neighbours alone
+        bool truth[41] = {}, opposite[41] = {};
+        T copy[41] = {};
+        bf::sweep<T>(0, length, [&](int64_t k, int n) {
+            bf::store_truth(truth + k, bf::sin(50 * bf::load(x + k, n)) >= 0, n);
+            bf::store_truth(opposite + k, ~bf::load_truth<T>(truth + k, n), n);
+            bf::store(copy + k, bf::load(x + k, n) + 1, n);
+        });
+        for (int k = 0; k <= length; k++) {
+            check(truth[k], k < length && sin(50 * x[k]) >= 0, 0);
+            check(opposite[k], k < length && !truth[k], 0);
+            check(copy[k], k < length ? x[k] + 1 : 0, 0);
+        }
+    }
     product<T, 13, 37, 21, bf::ROW_MAJOR>(tolerance);
     product<T, 13, 19, 21, bf::TRANSPOSED>(tolerance);
     product<T, 1, 19, 21, bf::TRANSPOSED>(tolerance);

@@ -1,5 +1,5 @@
 // Vectors of the widest size that the target has, in the vector extension of GCC and Clang.
-// Intrinsics only speed up partial loads, `any` and the square root; each has a portable form.
+// Intrinsics only speed up partial loads, truth values, rounding and the square root; each has a portable form.
 #pragma once
 #include <utility>
 
@@ -62,9 +62,14 @@ template <class T> BF_INLINE void store(T* p, Vector<T> x, int n = LANES<T>) {
 #if defined(__AVX512F__)
     if constexpr (sizeof(T) == 4) _mm512_mask_storeu_ps(p, (1u << n) - 1, x);
     else _mm512_mask_storeu_pd(p, (1u << n) - 1, x);
-#elif defined(__AVX__)
-    if constexpr (sizeof(T) == 4) _mm256_maskstore_ps(p, (__m256i)first_lanes<T>(n), x);
-    else _mm256_maskstore_pd(p, (__m256i)first_lanes<T>(n), x);
+#elif defined(__AVX__)  // in pieces, since AMD's masked stores are very slow
+    if (n == LANES<T>) { *(Unaligned*)p = x; return; }
+    const int bytes = n * sizeof(T);
+    char* out = (char*)p;
+    __m128i piece = _mm256_castsi256_si128((__m256i)x);
+    if (bytes & 16) _mm_storeu_si128((__m128i*)out, piece), out += 16, piece = _mm256_extractf128_si256((__m256i)x, 1);
+    if (bytes & 8) _mm_storel_epi64((__m128i*)out, piece), out += 8, piece = _mm_srli_si128(piece, 8);
+    if (bytes & 4) _mm_store_ss((float*)out, (__m128)piece);
 #else
     BF_UNROLL for (int k = 0; k < LANES<T>; k++) if (k < n) p[k] = x[k];
 #endif
@@ -76,17 +81,49 @@ template <class T, class Body> BF_INLINE void sweep(int64_t begin, int64_t end, 
     if (begin < end) body(begin, int(end - begin));
 }
 
-template <class V> BF_INLINE bool any_above(V x, Lane<V> limit) {
+// Bit k says whether lane k is true.
+template <class M> BF_INLINE unsigned bits(M mask, int n = LANES<Lane<M>>) {
+    unsigned found = 0;
 #if defined(__AVX512F__)
-    if constexpr (sizeof(limit) == 4) return _mm512_cmp_ps_mask(x, splat<V>(limit), _CMP_GT_OQ);
-    else return _mm512_cmp_pd_mask(x, splat<V>(limit), _CMP_GT_OQ);
+    if constexpr (sizeof(Lane<M>) == 4) found = _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask);
+    else found = _mm512_test_epi64_mask((__m512i)mask, (__m512i)mask);
 #elif defined(__AVX__)
-    return _mm256_movemask_ps((__m256)(x > limit));
+    found = sizeof(Lane<M>) == 4 ? _mm256_movemask_ps((__m256)mask) : _mm256_movemask_pd((__m256d)mask);
 #else
-    bool any = false;
-    BF_UNROLL for (int k = 0; k < LANES<Lane<V>>; k++) any |= x[k] > limit;
-    return any;
+    BF_UNROLL for (int k = 0; k < LANES<Lane<M>>; k++) found |= mask[k] & (1 << k);
 #endif
+    return found & ((1u << n) - 1);
+}
+
+// Arrays of truth values have a byte for each lane.
+template <class T> BF_INLINE Mask<Vector<T>> load_truth(const bool* p, int n) {
+    typedef Mask<Vector<T>> M;
+#if defined(__AVX2__)
+    typedef int32_t Word __attribute__((may_alias, aligned(1)));
+    if (n == LANES<T>) {
+        const __m128i bytes = LANES<T> == 16 ? _mm_loadu_si128((const __m128i*)p)
+                            : LANES<T> == 8  ? _mm_loadl_epi64((const __m128i*)p)
+                                             : _mm_cvtsi32_si128(*(const Word*)p);
+#if defined(__AVX512F__)
+        return (M)(sizeof(T) == 4 ? _mm512_cvtepu8_epi32(bytes) : _mm512_cvtepu8_epi64(bytes)) != 0;
+#else
+        return (M)(sizeof(T) == 4 ? _mm256_cvtepu8_epi32(bytes) : _mm256_cvtepu8_epi64(bytes)) != 0;
+#endif
+    }
+#endif
+    M mask{};
+    for (int k = 0; k < n; k++) mask[k] = -int(p[k]);
+    return mask;
+}
+
+template <class M> BF_INLINE void store_truth(bool* p, M mask, int n) {
+    const unsigned found = bits(mask);
+    if (n == LANES<Lane<M>> && n >= 4 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__) {
+        BF_UNROLL for (int k = 0; k < LANES<Lane<M>>; k += 4) {
+            const uint32_t bytes = (found >> k & 15) * 0x00204081 & 0x01010101;  // spreads four bits over four bytes
+            __builtin_memcpy(p + k, &bytes, 4);
+        }
+    } else for (int k = 0; k < n; k++) p[k] = found >> k & 1;
 }
 
 // Lane k of the result is lane Pick::at(k) of a and b laid end to end.

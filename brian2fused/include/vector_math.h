@@ -23,7 +23,7 @@ template <class V> constexpr Lane<V> ROUNDER = Lane<V>(int64_t(3) << (MANTISSA<V
     }
 BF_LANEWISE(tan, tan) BF_LANEWISE(sinh, sinh) BF_LANEWISE(cosh, cosh) BF_LANEWISE(log, log)
 BF_LANEWISE(log10, log10) BF_LANEWISE(log1p, log1p) BF_LANEWISE(exprel, exprel) BF_LANEWISE(ceil, ceil)
-BF_LANEWISE(floor, floor) BF_LANEWISE(trunc, trunc) BF_LANEWISE(arcsin, arcsin) BF_LANEWISE(arccos, arccos)
+BF_LANEWISE(floor, floor) BF_LANEWISE(arcsin, arcsin) BF_LANEWISE(arccos, arccos)
 BF_LANEWISE(arctan, arctan) BF_LANEWISE(library_sin, sin) BF_LANEWISE(library_cos, cos)
 BF_LANEWISE2(pow) BF_LANEWISE2(mod) BF_LANEWISE2(floordiv)
 
@@ -45,6 +45,21 @@ template <class V> BF_INLINE IfVector<V> sqrt(V x) {
     return x;
 #endif
 }
+
+template <class V> BF_INLINE IfVector<V> trunc(V x) {
+#if defined(__AVX512F__)
+    if constexpr (SINGLE<V>) return _mm512_roundscale_ps(x, _MM_FROUND_TRUNC);
+    else return _mm512_roundscale_pd(x, _MM_FROUND_TRUNC);
+#elif defined(__AVX__)
+    if constexpr (SINGLE<V>) return _mm256_round_ps(x, _MM_FROUND_TRUNC);
+    else return _mm256_round_pd(x, _MM_FROUND_TRUNC);
+#else
+    BF_UNROLL for (int k = 0; k < LANES<Lane<V>>; k++) x[k] = trunc(double(x[k]));
+    return x;
+#endif
+}
+
+BF_INLINE Doubles timestep(Doubles t, Doubles dt) { return trunc((t + 1e-3 * dt) / dt); }
 
 constexpr double inverse_factorial(int n) { return n < 2 ? 1 : inverse_factorial(n - 1) / n; }
 
@@ -98,13 +113,13 @@ template <class V> BF_INLINE V reduced_sin(V x, V turns, V parity) {
 template <class V> constexpr Lane<V> LARGEST_ANGLE = SINGLE<V> ? 6000 : 800000;
 
 template <class V> BF_INLINE IfVector<V> sin(V x) {
-    if (__builtin_expect(any_above(abs(x), LARGEST_ANGLE<V>), 0)) return library_sin(x);
+    if (__builtin_expect(bits(abs(x) > LARGEST_ANGLE<V>), 0)) return library_sin(x);
     const V shifted = x * Lane<V>(0.3183098861837907) + ROUNDER<V>;
     return reduced_sin(x, shifted - ROUNDER<V>, shifted);
 }
 
 template <class V> BF_INLINE IfVector<V> cos(V x) {
-    if (__builtin_expect(any_above(abs(x), LARGEST_ANGLE<V>), 0)) return library_cos(x);
+    if (__builtin_expect(bits(abs(x) > LARGEST_ANGLE<V>), 0)) return library_cos(x);
     const V shifted = (x * Lane<V>(0.3183098861837907) + Lane<V>(0.5)) + ROUNDER<V>;
     return reduced_sin(x, (shifted - ROUNDER<V>) - Lane<V>(0.5), shifted);
 }
