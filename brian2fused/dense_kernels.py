@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,7 @@ from .kernel import LARGE_WORK, MOST_THREADS, Kernel, NotFusable, aligned_zeros,
 from .statements import Body, Code
 
 BARRIER = "bf::barrier(context, parts);"
+LARGEST_STRIP = 16_384  # synapses; it lies on the stack
 
 
 def _shared_for(name: str, count: int) -> str:
@@ -83,18 +85,17 @@ class DenseKernel(Kernel):
         self.lines += [*body.before, *body.inside]
         return {"scale": scale, **{side: self._operand(term, side) for side in self.inner}}
 
-    def _product(self, operands: dict[str, str], out: str, add: bool, rows: int | None = None) -> str:
-        """The call of one matrix product; with `rows`, of that many rows of a batch mean, from `row` on."""
+    def _product(self, operands: dict[str, str], out: str, add: bool) -> str:
+        """The call of one matrix product."""
         batch, pre, post = self.batch, self.pre, self.post
         # A single column is also a single row, so the better of the two layouts can be chosen.
         forward, backward = ("bf::TRANSPOSED", "bf::ROW_MAJOR")[:: 1 if post == 1 else -1]
         shape, a, b = {
             "post": ((batch, post, pre, pre, 1, forward), "pre", "synapse"),
             "pre": ((batch, pre, post, post, 1, backward), "post", "synapse"),
-            "synapse": ((rows or pre, post, batch, 1, pre, "bf::ROW_MAJOR"), "pre", "post"),
+            "synapse": ((pre, post, batch, 1, pre, "bf::ROW_MAJOR"), "pre", "post"),
         }[self.side]
-        first, share = (f"{operands[a]} + row", "0, 1") if rows else (operands[a], "part, parts")
-        second, method = operands[b], "run"
+        first, second, method, share = operands[a], operands[b], "run", "part, parts"
         if self.side == "synapse" and batch == post == 1:
             shape, first, second = (1, shape[0], 1, 1, 1, "bf::ROW_MAJOR"), second, first
         if self.side == "post" and post > 1 and self.work >= LARGE_WORK and pre >= MOST_THREADS and pre > 2 * batch:
@@ -104,6 +105,14 @@ class DenseKernel(Kernel):
             method, share = "run_by_rows_of_b", f"{spare}, context, {share}"
         product = f"bf::Product<{self.real_type}, {', '.join(map(str, shape))}>::{method}<{str(add).lower()}>"
         return f"{product}({first}, {second}, {out}, {operands['scale']}, {share});"
+
+    def _outer_products(self, operands: dict[str, str]) -> str:
+        """The name of an object that gives rows of a batch mean."""
+        name, size = self.fresh("outer"), self.batch * -(-self.post // 16) * 16
+        spare = self.pointer("spare", self.dtype, lambda: aligned_zeros(self.threads * size, self.dtype))
+        kind = f"bf::OuterProducts<{self.real_type}, {self.pre}, {self.post}, {self.batch}>"
+        self.lines.append(f"const {kind} {name}({operands['pre']}, {operands['post']}, {spare}, part);")
+        return name
 
     def write_sum(self) -> None:
         out = self.array(self.line.target_var)
@@ -156,6 +165,14 @@ class DenseKernel(Kernel):
             ),
         ]
 
+    def _strip_rows(self) -> int:
+        """About as many rows as stay in cache, in an even number of strips so that two threads get equal shares."""
+        if self.sizes["synapse"] <= 1200:
+            return self.pre
+        tallest = max(min(48, LARGEST_STRIP // self.post), 1800 // self.post, 12) // 4 * 4
+        strips = 2 * math.ceil(self.pre / tallest / 2)
+        return min(4 * math.ceil(self.pre / strips / 4), self.pre)
+
     def write_mean_and_update(self, label: str, update: Code, private: bool) -> bool:
         """Compute a batch mean a few rows at a time, and update those synapses while the rows are in cache.
 
@@ -167,18 +184,19 @@ class DenseKernel(Kernel):
         if not self.only_products or written & {variable, *self.flat.variables.values()}:
             return False
         self.label += f", {label}"
-        operands = [self._prepare(term) for term in self.terms or []]
-        rows = min(self.pre, 12 * max(1, 150 // self.post))
-        if self.sizes["synapse"] > 1200:  # at least two strips, for two threads
-            rows = min(rows, -(-self.pre // 2))
+        terms = [(self._outer_products(each), each["scale"]) for each in map(self._prepare, self.terms or [])]
+        rows = self._strip_rows()
         body = Body.fastest(self, replace(update, pointers={variable: "(strip - first)"}), self.sizes["synapse"])
         place = f"{self.array(variable)} + first"
-        if private and rows * self.post <= 16_384:
+        if private and rows * self.post <= LARGEST_STRIP:
             self.lines.append(f"alignas(64) {self.real_type} scratch[{rows * self.post}];")
             place = f"context->observed ? {place} : scratch"
 
         def products(count: int) -> list[str]:
-            return [self._product(each, "strip", position > 0, count) for position, each in enumerate(operands)]
+            return [
+                f"{outer}.rows<{count}, {str(position > 0).lower()}>(row, strip, {scale});"
+                for position, (outer, scale) in enumerate(terms)
+            ]
 
         strips, rest = -(-self.pre // rows), self.pre % rows
         each = [

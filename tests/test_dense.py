@@ -26,8 +26,10 @@ def layers(batch, pre, post):
     return source, target, rng.normal(size=pre * post)
 
 
-def products(batch, pre, post):
+def products(batch, pre, post, rectified=False):
     source, target, w = layers(batch, pre, post)
+    if rectified:
+        source.x = np.maximum(source.x[:], 0)
     model = "f_post = w*x_pre : 1 (summed)\nback_pre = w*y_post : 1 (summed)\ngrad = y_post*x_pre : 1 (batch mean)"
     synapses = DenseSynapses(source, target, model + "\ndw/dt = -grad/dt : 1", batch)
     synapses.w = w
@@ -46,6 +48,8 @@ def products(batch, pre, post):
         ("fused", np.float64, (13, 19, 67), 1),
         ("fused", np.float32, (50, 301, 211), 3),
         ("fused", np.float32, (1, 330, 301), 2),
+        ("fused", np.float32, (50, 301, 211, "rectified"), 3),
+        ("fused", np.float64, (70, 61, 103, "rectified"), 1),
     ],
 )
 def test_sums_are_the_matrix_products(device, dtype, shape, threads):

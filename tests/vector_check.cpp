@@ -2,6 +2,8 @@
 #include <math.h>
 #include <stdio.h>
 
+#include <initializer_list>
+
 #include "driver.h"
 #include "matrix.h"
 
@@ -20,6 +22,29 @@ template <class T, int M, int N, int K, bf::Layout LAYOUT> void product(double t
         check(c[place], 2 * sum, 20 * tolerance);
     }
     check(c[M * N], 7, 0);
+}
+
+// Most of a is zero. A weight that is not finite must spoil its whole column, as it does without skipping.
+template <class T, int M, int N, int K> void sparse_products(double tolerance) {
+    static_assert(bf::SparseProduct<T, M, N, K, K, 1>::POSSIBLE);
+    static T a[M * K], turned[K * M], b[K * N], c[M * N + 1], outer[M * N + 1], spare[K * (N + 15)];
+    for (int k = 0; k < M * K; k++) turned[k % K * M + k / K] = a[k] = fmax(sin(k * k) - 0.2, 0);
+    for (int k = 0; k < K * N; k++) b[k] = cos(3 * k);
+    for (T spoiler : {T(0.5), T(NAN)}) {
+        b[K * N - 2] = spoiler, c[M * N] = outer[M * N] = 7;
+        for (int part = 0; part < 3; part++) bf::Product<T, M, N, K, K, 1, bf::ROW_MAJOR>::template run<false>(a, b, c, 1, part, 3);
+        bf::Product<T, M, N, K, 1, M, bf::ROW_MAJOR>::template run<true>(turned, b, c, 1, 0, 1);
+        const bf::OuterProducts<T, M, N, K> rows(turned, b, spare, 0);
+        rows.template rows<5, false>(0, outer, 1);
+        rows.template rows<M - 5, false>(5, outer + 5 * N, 1);
+        for (int place = 0; place < M * N; place++) {
+            double sum = 0;
+            for (int k = 0; k < K; k++) sum += a[place / N * K + k] * b[k * N + place % N];
+            if (isnan(sum)) check(isnan(c[place]) && isnan(outer[place]), 1, 0);
+            else check(c[place], 2 * sum, 20 * tolerance), check(outer[place], sum, 20 * tolerance);
+        }
+        check(c[M * N] + outer[M * N], 14, 0);
+    }
 }
 
 template <class T> void all(double tolerance) {
@@ -45,6 +70,8 @@ template <class T> void all(double tolerance) {
     }
     product<T, 13, 37, 21, bf::ROW_MAJOR>(tolerance);
     product<T, 13, 19, 21, bf::TRANSPOSED>(tolerance);
+    sparse_products<T, 9, 83, 11>(tolerance);
+    sparse_products<T, 267, 523, 131>(tolerance);
     product<T, 1, 19, 21, bf::TRANSPOSED>(tolerance);
 }
 

@@ -1,11 +1,9 @@
 // Register-tiled matrix products whose sizes are known when compiling.
 #pragma once
+#include "sparse.h"
 #include "vector_math.h"
 
 namespace bf {
-
-constexpr int ceil_div(int a, int b) { return (a + b - 1) / b; }
-constexpr int least(int a, int b) { return a < b ? a : b; }
 
 // c[ROWS × COLUMNS] (+)= scale · a[ROWS × depth] · b[depth × COLUMNS], held in registers.
 // PADDED says that the rows of b may be read to the end of their last vector.
@@ -43,7 +41,7 @@ BF_INLINE void tile(const T* a, const T* b, T* c, int depth, T scale, bool add, 
 enum Layout { ROW_MAJOR, TRANSPOSED };
 
 // c[M × N] (+)= scale · a[M × K] · b, with a(m, k) = a[m·A_ROW + k·A_STEP], and b stored as K × N or transposed.
-template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> class Product {
+template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT, bool SKIP_ZEROS = true> class Product {
     static constexpr int L = LANES<T>, VECTORS = ceil_div(N, L);
     static constexpr int ACCUMULATORS = REGISTERS * 3 / 4;
     static constexpr int WIDEST = M < 3 ? 8 : REGISTERS / 8;
@@ -121,6 +119,9 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
 
     // The part of the product that sums over k from `from` to `to`.
     static BF_INLINE void panels(const T* a, const T* b, T* c, T scale, bool add, int from, int to, int part, int parts) {
+        typedef SparseProduct<T, M, N, K, A_ROW, A_STEP> Sparse;
+        if constexpr (SKIP_ZEROS && LAYOUT == ROW_MAJOR && Sparse::POSSIBLE)
+            if (Sparse::pays(a)) return Sparse::run(a, b, c, scale, add, from, to, part, parts);
         constexpr int LAST = N - (VECTORS - NARROW) * L;
         // A large b is shared out by panels. Otherwise threads keep to the rows that they also update elsewhere.
         const bool by_panel = parts > 1 && (LARGE || M < 16) && PANELS >= parts;
@@ -160,6 +161,27 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
                 store(c + k, load(c + k, n) + load(spare + other * SIZE + k, n), n);
             });
         barrier(context, parts);
+    }
+};
+
+// The sum over a batch of the outer products of a[BATCH × PRE] and b[BATCH × POST], taken a few rows at a time.
+// `spare` has room for a b from each thread, with POST rounded up to a multiple of 16.
+template <class T, int PRE, int POST, int BATCH> class OuterProducts {
+    typedef SparseProduct<T, PRE, POST, BATCH, 1, PRE> Sparse;
+    static constexpr bool ALWAYS = REGISTERS == 16 && PRE >= 32;  // then tiles are slower even if nothing is zero
+    const T *const a, *const b;
+    T* const packed;
+    bool sparse = false, finite = true;
+
+  public:
+    BF_INLINE OuterProducts(const T* a, const T* b, T* spare, int part) : a(a), b(b), packed(spare + int64_t(part) * BATCH * ceil_div(POST, 16) * 16) {
+        if constexpr (Sparse::POSSIBLE) if ((sparse = ALWAYS || Sparse::pays(a))) finite = Sparse::pack_all(b, packed);
+    }
+
+    template <int ROWS, bool ADD> BF_INLINE void rows(int64_t first, T* c, T scale) const {
+        if constexpr (Sparse::POSSIBLE) if (ALWAYS || sparse) return Sparse::run_packed(a + first, packed, finite, c, ROWS, scale, ADD);
+        if constexpr (BATCH == 1 && POST == 1) Product<T, 1, ROWS, 1, 1, 1, ROW_MAJOR>::template run<ADD>(b, a + first, c, scale, 0, 1);
+        else Product<T, ROWS, POST, BATCH, 1, PRE, ROW_MAJOR, false>::template run<ADD>(a + first, b, c, scale, 0, 1);
     }
 };
 

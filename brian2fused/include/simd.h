@@ -20,6 +20,9 @@ constexpr int VECTOR_BYTES = 16, REGISTERS = 32;
 constexpr int VECTOR_BYTES = 16, REGISTERS = 16;
 #endif
 
+constexpr int ceil_div(int a, int b) { return (a + b - 1) / b; }
+constexpr int least(int a, int b) { return a < b ? a : b; }
+
 typedef float Floats __attribute__((vector_size(VECTOR_BYTES)));
 typedef double Doubles __attribute__((vector_size(VECTOR_BYTES)));
 template <class T> struct VectorOf;
@@ -137,18 +140,21 @@ template <class Pick, class V, int... K> BF_INLINE V shuffle(V a, V b, std::inte
 template <class Pick, class V> BF_INLINE V shuffle(V a, V b) {
     return shuffle<Pick>(a, b, std::make_integer_sequence<int, LANES<Lane<V>>>{});
 }
-template <int HALF> struct Interleave { static constexpr int at(int k, int n) { return k / 2 + k % 2 * n + HALF * n / 2; } };
+template <int SIZE, int SECOND> struct Exchange { static constexpr int at(int k, int n) { return (k & SIZE ? k - SIZE + n : k) + SECOND * SIZE; } };
+template <int BLOCK, int HALF> struct Interleave { static constexpr int at(int k, int n) { return k / BLOCK * BLOCK + k % BLOCK / 2 + HALF * BLOCK / 2 + k % 2 * n; } };
 template <int ODD> struct Alternate { static constexpr int at(int k, int) { return 2 * k + ODD; } };
 
-template <class V, int N> BF_INLINE void transpose(V (&rows)[N]) {
-    BF_UNROLL for (int stage = 1; stage < N; stage *= 2) {
-        V next[N];
-        BF_UNROLL for (int k = 0; k < N / 2; k++) {
-            next[2 * k] = shuffle<Interleave<0>>(rows[k], rows[k + N / 2]);
-            next[2 * k + 1] = shuffle<Interleave<1>>(rows[k], rows[k + N / 2]);
-        }
-        BF_UNROLL for (int k = 0; k < N; k++) rows[k] = next[k];
+// Blocks of 16 bytes are exchanged first and then transposed in place, since shuffles within one are the cheapest.
+template <class V, int N, int SIZE = N / 2> BF_INLINE void transpose(V (&rows)[N]) {
+    constexpr int BLOCK = 16 / sizeof(Lane<V>);
+    V next[N];
+    BF_UNROLL for (int k = 0; k < N; k++) {
+        const int first = k / BLOCK * BLOCK + k % BLOCK / 2;
+        if constexpr (SIZE >= BLOCK) next[k] = k & SIZE ? shuffle<Exchange<SIZE, 1>>(rows[k ^ SIZE], rows[k]) : shuffle<Exchange<SIZE, 0>>(rows[k], rows[k ^ SIZE]);
+        else next[k] = k % 2 ? shuffle<Interleave<BLOCK, 1>>(rows[first], rows[first + BLOCK / 2]) : shuffle<Interleave<BLOCK, 0>>(rows[first], rows[first + BLOCK / 2]);
     }
+    BF_UNROLL for (int k = 0; k < N; k++) rows[k] = next[k];
+    if constexpr (SIZE > 1) transpose<V, N, SIZE / 2>(rows);
 }
 
 template <class V> BF_INLINE Lane<V> total(V x) {
