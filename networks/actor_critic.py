@@ -10,18 +10,18 @@ import numpy as np
 from brian2 import Equations, linked_var
 
 from neuron_models import PROSPECTIVE, NeuronModel
-from plasticity import BP, SGD, Loss, Optimiser
+from plasticity import BP, SGD, Optimiser, Rule
 from plasticity import actor_critic as rules
 
 from .circuit import NEXT_UNIFORM, STREAM, Circuit, as_equations
 from .feedforward import FeedforwardNetwork
 
 
-def delayed(name: str, steps: int, unit: str = "1") -> Equations:
+def delayed(name: str, steps: int, unit: str = "1") -> str:
     """Equations for ``<name>_late``, the value that `name` had `steps` steps ago."""
     chain = [name, *(f"{name}_{k}" for k in range(1, steps + 1))]
     lines = [f"d{later}/dt = ({earlier} - {later})/dt : {unit}" for earlier, later in itertools.pairwise(chain)]
-    return as_equations(*lines, f"{name}_late = {chain[-1]} : {unit}")
+    return "\n".join([*lines, f"{name}_late = {chain[-1]} : {unit}"])
 
 
 def steps_to_output(neuron: NeuronModel, hidden: Sequence[int]) -> int:
@@ -68,24 +68,27 @@ class ActorCritic:
     ) -> None:
         self.lag = lag = steps_to_output(neuron, hidden)
 
-        def network(name: str, outputs: int, optimiser: Optimiser, loss: Loss, **more: Any) -> FeedforwardNetwork:
+        def network(name: str, outputs: int, optimiser: Optimiser, rule: Rule, **more: Any) -> FeedforwardNetwork:
             sizes, rng = [observations, *hidden, outputs], circuit.rng(name)
             sds = [0.5, *(size**-0.5 for size in hidden[:-1]), 0.0]
             weights = [rng.normal(0, sd, shape) for sd, shape in zip(sds, itertools.pairwise(sizes), strict=True)]
-            rule = rules.ELIGIBILITY if held else BP
-            more |= {"loss": loss, "weights": weights, "bias": True, "parameters": parameters, "name": name}
+            more |= {"weights": weights, "bias": True, "parameters": parameters, "name": name}
             return FeedforwardNetwork(circuit, sizes, neuron, rule, optimiser, **more, **options)
 
         policy = as_equations(rules.GAUSSIAN_POLICY if gaussian else rules.SOFTMAX_POLICY + STREAM, actor_equations)
-        actor_loss = rules.HELD_ACTOR_LOSS if held else rules.ACTOR_LOSS
-        outputs = policy if held else policy + delayed("score", lag)
-        self.actor = network(
-            "actor", actions, actor_optimiser, actor_loss, input_equations=input_equations, output_equations=outputs
-        )
-        critic_loss = rules.HELD_CRITIC_LOSS if held else rules.CRITIC_LOSS
-        self.critic = network(
-            "critic", 1, critic_optimiser, critic_loss, input_equations="r : 1 (linked)", output_equations=""
-        )
+        if held:
+            actor_rule = critic_rule = rules.ELIGIBILITY
+            actor_loss, critic_loss = rules.HELD_ACTOR_LOSS, rules.HELD_CRITIC_LOSS
+        else:
+            policy += delayed("score", lag)
+            # The last hidden rates become an error after one step of the difference, and two of any neurons with a lag.
+            rates = delayed("r", 3 if lag else 1)
+            actor_rule, critic_rule = BP, BP.with_equations(everywhere=rates, synapses=rules.CRITIC_SYNAPSES)
+            actor_loss, critic_loss = rules.ACTOR_LOSS, rules.CRITIC_LOSS
+        actor = {"loss": actor_loss, "input_equations": input_equations, "output_equations": policy}
+        critic = {"loss": critic_loss, "input_equations": "r : 1 (linked)", "output_equations": ""}
+        self.actor = network("actor", actions, actor_optimiser, actor_rule, **actor)
+        self.critic = network("critic", 1, critic_optimiser, critic_rule, **critic)
         self.critic.layers[0].r = linked_var(self.actor.layers[0], "r")
 
         late = [] if held else [delayed("live", lag), delayed("failed", lag), delayed("reward", lag, "Hz")]

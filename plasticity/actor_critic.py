@@ -35,6 +35,8 @@ ADVANTAGE = """
 """
 ACTOR_LOSS = Loss("cost_slope = -advantage*score_late : 1", name="actor")
 CRITIC_LOSS = Loss("cost_slope = -advantage : 1", name="critic")
+# The advantage corrects the value of the earlier state. Paired with present rates, it drives the values apart.
+CRITIC_SYNAPSES = "grad = delta_post*r_late_pre : 1 (batch mean)"
 
 # --- With each observation held for several steps ---
 
