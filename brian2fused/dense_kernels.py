@@ -171,7 +171,8 @@ class DenseKernel(Kernel):
             return self.pre
         tallest = max(min(48, LARGEST_STRIP // self.post), 1800 // self.post, 12) // 4 * 4
         strips = 2 * math.ceil(self.pre / tallest / 2)
-        return min(4 * math.ceil(self.pre / strips / 4), self.pre)
+        rows = math.ceil(self.pre / strips)
+        return rows if rows < 8 else min(4 * math.ceil(rows / 4), self.pre)
 
     def write_mean_and_update(self, label: str, update: Code, private: bool) -> bool:
         """Compute a batch mean a few rows at a time, and update those synapses while the rows are in cache.

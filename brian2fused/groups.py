@@ -14,7 +14,7 @@ from .statements import Body, Code
 
 def _length(kernel: Kernel, variable: Any) -> str:
     if isinstance(variable, Constant):
-        return kernel.integer("count", variable.get_value)
+        return "1" if variable.value == 1 else kernel.integer("count", variable.get_value)
     return f"{kernel.array(variable)}[0]"
 
 
@@ -33,7 +33,8 @@ def state_update(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None
     size = int(code.variables["N"].item())
     body = Body.fastest(kernel, code, size, _fixed_size(code))
     kernel.work = body.independent * size / 2000
-    kernel.lines += [*body.before, *body.shared_loop(_length(kernel, code.variables["N"]))]
+    count = _length(kernel, code.variables["N"])
+    kernel.lines += [*body.before, *(body.loop("0", count) if count == "1" else body.shared_loop(count))]
 
 
 def threshold(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:

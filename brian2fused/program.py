@@ -70,12 +70,11 @@ class Program:
         self._entries = (_Entry * len(self.steps))()
         self._loop = loop = _Loop(entries=self._entries, entry_count=len(self.steps), position=-1)
         loop.clocks, loop.clock_count = (_Clock * len(self._clocks))(*map(self._clock, self._clocks)), len(self._clocks)
-        loop.threads, loop.profile = threads, profile
+        large = any(kernel.work >= LARGE_WORK for kernel in self.kernels)
+        loop.threads, loop.profile = threads if large else 1, profile
         self._generator = np.random.get_bit_generator()
         loop.next_double = ctypes.cast(self._generator.ctypes.next_double, c_void_p)
         loop.generator = self._generator.ctypes.state_address
-        large = any(kernel.work >= LARGE_WORK for kernel in self.kernels)
-        worth_sharing = SMALL_WORK if large else np.inf
         for step, entry in zip(self.steps, self._entries, strict=True):
             entry.clock = self._clocks.index(step.owner.clock)
             if step.kernel is None:
@@ -83,11 +82,8 @@ class Program:
             else:
                 step.kernel.threads = threads
                 step.kernel.import_state()
-                entry.kernel, entry.args, entry.parallel = (
-                    addresses.pop(0),
-                    step.kernel.bind(),
-                    step.kernel.work >= worth_sharing,
-                )
+                entry.kernel, entry.args = addresses.pop(0), step.kernel.bind()
+                entry.parallel = step.kernel.work >= SMALL_WORK
         self._resizable = [kernel for kernel in self.kernels if kernel._sizes]
 
     @property

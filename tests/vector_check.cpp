@@ -15,7 +15,8 @@ template <class T, int M, int N, int K, bf::Layout LAYOUT> void product(double t
     for (int k = 0; k < M * K; k++) a[k] = sin(k);
     for (int k = 0; k < K * N; k++) b[k] = cos(3 * k);
     c[M * N] = 7;
-    bf::Product<T, M, N, K, K, 1, LAYOUT>::template run<false>(a, b, c, 2, 0, 1);
+    for (int part = 0; part < 2; part++) bf::Product<T, M, N, K, K, 1, LAYOUT>::template run<false>(a, b, c, 0.5, part, 2);
+    for (int part = 0; part < 2; part++) bf::Product<T, M, N, K, K, 1, LAYOUT>::template run<true>(a, b, c, 1.5, part, 2);
     for (int place = 0; place < M * N; place++) {
         double sum = 0;
         for (int k = 0; k < K; k++) sum += a[place / N * K + k] * b[LAYOUT == bf::ROW_MAJOR ? k * N + place % N : place % N * K + k];
@@ -73,6 +74,13 @@ template <class T> void all(double tolerance) {
     sparse_products<T, 9, 83, 11>(tolerance);
     sparse_products<T, 267, 523, 131>(tolerance);
     product<T, 1, 19, 21, bf::TRANSPOSED>(tolerance);
+    product<T, 2, 2, 2, bf::ROW_MAJOR>(tolerance);  // from here on, each kind of thin product
+    product<T, 1, 2, 3, bf::TRANSPOSED>(tolerance);
+    product<T, 3, 32, 1, bf::ROW_MAJOR>(tolerance);
+    product<T, 32, 2, 1, bf::ROW_MAJOR>(tolerance);
+    product<T, 1, 32, 2, bf::TRANSPOSED>(tolerance);
+    product<T, 1, 32, 4, bf::TRANSPOSED>(tolerance);
+    product<T, 1, 4, 32, bf::ROW_MAJOR>(tolerance);
 }
 
 int main() {

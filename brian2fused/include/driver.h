@@ -121,11 +121,21 @@ inline bool begin_step(Loop& loop, bool closing) {
     return true;
 }
 
+// The rest of a step without any bookkeeping, which would take a tenth of a small network's time.
+inline int run_directly(Loop& loop) {
+    const Entry *entry = loop.entries + loop.position, *const end = loop.entries + loop.entry_count;
+    int status = OK;
+    while (entry < end && !(status = entry->kernel(entry->args, &loop.context, 0, 1))) entry++;
+    loop.position = entry - loop.entries;
+    return status;
+}
+
 inline int run(Loop& loop) {
     [[maybe_unused]] FlushToZero flush;
     Team team(&loop.context, loop.threads);
     const double start = now();
     double checked = start;
+    const bool direct = loop.clock_count == 1 && !loop.clocks->runs_python && loop.threads == 1 && !loop.profile;
     bool closing = false;
     for (int64_t stride = 1, countdown = 1;;) {
         if (loop.position < 0) {
@@ -133,6 +143,8 @@ inline int run(Loop& loop) {
             if (loop.stop) return PAUSED;
             loop.position = 0;
         }
+        if (direct)
+            if (const int status = run_directly(loop)) return status;
         for (; loop.position < loop.entry_count; loop.position++) {
             Entry& entry = loop.entries[loop.position];
             if (!loop.clocks[entry.clock].due) continue;

@@ -1,6 +1,7 @@
 // Register-tiled matrix products whose sizes are known when compiling.
 #pragma once
 #include "sparse.h"
+#include "thin.h"
 #include "vector_math.h"
 
 namespace bf {
@@ -37,8 +38,6 @@ BF_INLINE void tile(const T* a, const T* b, T* c, int depth, T scale, bool add, 
         }
     }
 }
-
-enum Layout { ROW_MAJOR, TRANSPOSED };
 
 // c[M × N] (+)= scale · a[M × K] · b, with a(m, k) = a[m·A_ROW + k·A_STEP], and b stored as K × N or transposed.
 template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT, bool SKIP_ZEROS = true> class Product {
@@ -137,15 +136,27 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT, bo
             }
     }
 
-  public:
-    template <bool ADD>
-    static __attribute__((noinline)) void run(const T* a, const T* b, T* c, T scale, int part, int parts) {
+    template <bool ADD> static BF_INLINE void in_vectors(const T* a, const T* b, T* c, T scale, int part, int parts) {
         if constexpr (LAYOUT == TRANSPOSED && (M < 8 || N == 1)) {
             for (int v = portion(VECTORS, part, parts), end = portion(VECTORS, part + 1, parts); v < end; v++) {
                 if (v < N / L) dots<L, ADD>(a, b + int64_t(v) * L * K, c + v * L, scale);
                 else if constexpr (N % L > 0) dots<N % L, ADD>(a, b + int64_t(v) * L * K, c + v * L, scale);
             }
         } else panels(a, b, c, scale, ADD, 0, K, part, parts);
+    }
+
+    template <bool ADD> static __attribute__((noinline)) void apart(const T* a, const T* b, T* c, T scale, int part, int parts) {
+        in_vectors<ADD>(a, b, c, scale, part, parts);
+    }
+
+  public:
+    template <bool ADD> static BF_INLINE void run(const T* a, const T* b, T* c, T scale, int part, int parts) {
+        typedef ThinProduct<T, M, N, K, A_ROW, A_STEP, LAYOUT> Thin;
+        if constexpr (Thin::POSSIBLE) {
+            if (part == 0) Thin::template run<ADD>(a, b, c, scale);
+        } else if constexpr (int64_t(M) * N * K <= 256) {
+            if (part == 0) in_vectors<ADD>(a, b, c, scale, 0, 1);
+        } else apart<ADD>(a, b, c, scale, part, parts);
     }
 
     // For large weights: each thread takes the rows of b that it also updates, so they never move between cores.
