@@ -19,6 +19,7 @@ from protocols import backends, cartpole, figures, teacher_student
 from .timers import (
     SECONDS,
     Timer,
+    handover_timer,
     interleaved,
     on_cores,
     peak_timer,
@@ -30,6 +31,7 @@ from .timers import (
 
 LONG = {"epochs": 100_000}
 LARGEST_STOCK = 6_000_000  # synapses times batch; beyond this a stock run takes minutes to set up
+NEAR_NANOSECONDS = 120  # cores that share a cache hand over a line faster than this
 EDITED = {
     "neuron": PROSPECTIVE.with_equations("du/dt = (-u + f + tau_prime*10*tanh((f - f_prev)/10)/dt)/tau : 1"),
     "rule": BP.with_equations(synapses="feedback_pre = tanh(w)*delta_post : 1 (summed)"),
@@ -75,7 +77,7 @@ def dense(folder: Path, widths: list[int], rounds: int, figure: Path) -> None:
     has_jax, peak = importlib.util.find_spec("jax") is not None, peak_timer(folder)
     if not has_jax:
         print("JAX is not installed, so its column stays empty. Install it with pip install '.[benchmark]'.\n")
-    names = ["numpy", "cpp_standalone", "JAX", "fused", "fused, edited"]
+    names = ["numpy", "cpp_standalone", "JAX", "fused", "fused, tanh", "fused, edited"]
     rows = [["Width", "Batch", *names, "fused vs JAX", "fused vs cpp_standalone", "Share of peak"]]
     drawn, axes = figures.panels(2)
     for axis, batch in zip(axes, (1, 50), strict=True):
@@ -84,6 +86,7 @@ def dense(folder: Path, widths: list[int], rounds: int, figure: Path) -> None:
             given: dict[str, Any] = {"batch": batch, "sizes": [10, width, width, 5], **LONG}
             timers = {"fused": runtime_timer(teacher_student, **given), "peak": peak}
             timers |= {"JAX": jax_timer(batch, given["sizes"])} if has_jax else {}
+            timers["fused, tanh"] = runtime_timer(teacher_student, **given, activation="tanh")
             timers["fused, edited"] = runtime_timer(teacher_student, **given, **EDITED)
             if (size := batch * width**2) <= LARGEST_STOCK:
                 steps = max(int(3e7 / size), 5)
@@ -117,16 +120,19 @@ def dense(folder: Path, widths: list[int], rounds: int, figure: Path) -> None:
     figures.save_figure(drawn, figure)
 
 
-def threads(rounds: int) -> None:
-    rows = [["Width", "Batch", "1 thread", "2 threads", "Gain"]]
+def threads(folder: Path, rounds: int) -> None:
+    """The system may move the threads between cores that share a cache and cores that do not, so each is shown too."""
+    rows = [["Width", "Batch", "1 thread", "2 threads", "Gain", "Gain on near cores", "Gain on far cores"]]
+    handover = handover_timer(folder)
     for width, batch in ((100, 1), (100, 50), (300, 50), (1000, 50)):
         given = {"batch": batch, "sizes": [10, width, width, 5], **LONG}
-        times = interleaved(
-            {str(count): runtime_timer(teacher_student, threads=count, **given) for count in (1, 2)}, 2 * rounds + 1
-        )
-        rows.append(
-            [str(width), str(batch), *(f"{np.median(each):,.1f}" for each in times.values()), ratio(times, "1", "2")]
-        )
+        one, two = (runtime_timer(teacher_student, threads=count, **given) for count in (1, 2))
+        times = interleaved({"1": one, "before": handover, "2": two, "after": handover}, 5 * rounds)
+        near = np.maximum(times["before"], times["after"]) < NEAR_NANOSECONDS
+        gains = times["1"] / times["2"]
+        split = [f"{np.median(part):.2f}× in {len(part)}" if len(part) else "–" for part in (gains[near], gains[~near])]
+        medians = [f"{np.median(times[count]):,.1f}" for count in "12"]
+        rows.append([str(width), str(batch), *medians, ratio(times, "1", "2"), *split])
     print_table(rows)
 
 
@@ -194,7 +200,7 @@ def main() -> None:
                 others(Path(folder), arguments.rounds)
         if "threads" in arguments.only:
             with on_cores(2):
-                threads(arguments.rounds)
+                threads(Path(folder), arguments.rounds)
 
 
 if __name__ == "__main__":

@@ -37,6 +37,23 @@ extern "C" double multiply_adds(float x, long rounds) {
 }
 """
 
+HANDOVER = """
+#include <thread>
+#include "kernel.h"
+extern "C" void hand_over(long times) {
+    alignas(64) int64_t turn = 0;
+    auto play = [&](int64_t first) {
+        for (int64_t mine = first; mine < times; mine += 2) {
+            bf::wait_while(&turn, mine - 1);
+            __atomic_store_n(&turn, mine + 1, __ATOMIC_RELEASE);
+        }
+    };
+    std::thread other(play, 1);
+    play(0);
+    other.join();
+}
+"""
+
 
 @contextlib.contextmanager
 def on_cores(count: int) -> Iterator[None]:
@@ -61,6 +78,19 @@ def peak_timer(folder: Path) -> Timer:
     def measure() -> float:
         started = time.perf_counter()
         return float(function(0, 20_000_000) / (1e6 * (time.perf_counter() - started)))
+
+    return measure
+
+
+def handover_timer(folder: Path) -> Timer:
+    """Gives the nanoseconds in which a cache line passes from one core to the other."""
+    (folder / "handover.so").write_bytes(find_compiler().build(HANDOVER))
+    function, times = ctypes.CDLL(str(folder / "handover.so")).hand_over, 400_000
+
+    def measure() -> float:
+        started = time.perf_counter()
+        function(ctypes.c_long(times))
+        return 1e9 * (time.perf_counter() - started) / times
 
     return measure
 

@@ -8,6 +8,7 @@ import shutil
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,8 @@ def activated(settings: Settings, compile_only: bool = False) -> Iterator[None]:
         for key, value in wanted.items():
             undo.callback(prefs.__setitem__, key, prefs[key])
             prefs[key] = value
+        undo.enter_context(warnings.catch_warnings())  # Brian compares states with 1e50, which float32 cannot hold
+        warnings.filterwarnings("ignore", "overflow encountered in cast", module="brian2.groups.group")
         set_device(name, **options)
         undo.callback(reset_device)
         undo.callback(np.random.set_state, np.random.get_state())
