@@ -14,7 +14,7 @@ from brian2 import StateMonitor
 from brian2fused import Stepper
 from protocols import Result, backends, cartpole, fit, gym, reach, teacher_student
 from protocols.recording import load_weights
-from protocols.reproduce.section import median, scores
+from protocols.reproduce.section import finished, median, scores
 from protocols.sweeps import Job, run_all
 from protocols.task import Task
 
@@ -37,23 +37,24 @@ class Studies:
         return ", ".join("diverged" if np.isinf(value) else f"{value:.3g}" for value in scores(results, metric))
 
     def cartpole(self) -> None:
-        rows = [["Neurons", "Solved, of seeds 0 to 19", "Median episodes to solve", "Frozen agents under 3.9 s"]]
-        for name, results in self._runs(
-            cartpole, {n: {"neuron": n} for n in ("prospective", "instantaneous", "leaky")}, 20
-        ).items():
+        rows = [["Neurons", "Solved", "Diverged", "Median episodes", "Frozen agents under 3.9 s", "The worst (s)"]]
+        conditions: dict[str, dict[str, Any]] = {n: {"neuron": n} for n in ("prospective", "instantaneous", "leaky")}
+        conditions |= {f"adaptive, τₐ = {t} ms": {"neuron": "adaptive", "tau_a": f"{t} ms"} for t in (2, 10)}
+        for name, results in self._runs(cartpole, conditions, 20).items():
             solved = [result for result in results if result.metrics.get("solved")]
-            poor = sum(result.metrics["test_episode_seconds"] < 3.9 for result in solved)
-            rows.append(
-                [name, str(len(solved)), *([f"{median(solved, 'episodes'):.0f}", str(poor)] if solved else "––")]
-            )
+            tests, diverged = scores(solved, "test_episode_seconds"), len(results) - len(finished(results))
+            cells = [name, str(len(solved)), str(diverged)]
+            if solved:
+                cells += [f"{median(solved, 'episodes'):.0f}", str(sum(t < 3.9 for t in tests)), f"{min(tests):.1f}"]
+            rows.append(cells + ["–"] * (len(rows[0]) - len(cells)))
         print_table(rows)
 
     def gym(self) -> None:
         rows = [["Environment", "Test return of each seed", "Training episodes", "Random policy"]]
         for env, seeds, settings in (
             ("CartPole-v1", 5, {}),
-            ("Acrobot-v1", 3, {"episodes": 300}),
-            ("Pendulum-v1", 2, {"episodes": 600}),
+            ("Acrobot-v1", 5, {"episodes": 300, "learning_rate": 1e-3}),
+            ("Pendulum-v1", 5, {}),
         ):
             results = self._runs(gym, {env: {"env": env, **settings}}, seeds)[env]
             rows.append(

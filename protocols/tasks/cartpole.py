@@ -76,8 +76,8 @@ class CartpoleSettings(LearningSettings):
 
     default_tau: ClassVar[Any] = 100 * ms
 
-    learning_rate: float = changed(LearningSettings, "learning_rate", 3e-2, "the actor's")
-    critic_learning_rate: Any = setting(None, values.number(), "the critic's (2e-3; 2e-4 for leaky neurons)")
+    learning_rate: float = changed(LearningSettings, "learning_rate", 3e-3, "the actor's")
+    critic_learning_rate: Any = setting(None, values.number(), "the critic's (6e-3; 2e-4 for leaky neurons)")
     hidden: tuple[int, ...] = setting((64,), sizes(1), "hidden layers of the actor, and of the critic", many=True)
     episodes: int = setting(2000, values.whole(0, 500_000), "most episodes to train for; training stops once solved")
     test_episodes: int = setting(10, values.whole(1, 100_000), "episodes with frozen weights")
@@ -109,7 +109,7 @@ def build(settings: CartpoleSettings) -> Experiment:
     timing = {"episode_steps": episode_steps, "rest_steps": rest, "solved_steps": round(WINDOW * SOLVED_SECONDS / dt)}
     cart = _add_world(circuit, CONSTANTS | limits | timing)
     critic_rate = settings.critic_learning_rate
-    rates = settings.learning_rate, (2e-4 if neuron.name == "leaky" else 2e-3) if critic_rate is None else critic_rate
+    rates = settings.learning_rate, (2e-4 if neuron.name == "leaky" else 6e-3) if critic_rate is None else critic_rate
     options: dict[str, Any] = {"hidden": settings.hidden, "input_equations": OBSERVATION, "start": "settled"}
     actor, critic = (at_constant_rate(SGD, rate) for rate in rates)
     agent = ActorCritic(
@@ -148,7 +148,10 @@ def build(settings: CartpoleSettings) -> Experiment:
             "angle": labelled("time", trace["theta"][:, 0], "rad"),
         }
 
-    remedy = f"Try lower learning rates (the actor's is {rates[0]:g}, the critic's {rates[1]:g})."
+    remedy = (
+        f"Try lower learning rates (the actor's is {rates[0]:g}, the critic's {rates[1]:g}), or neurons with less lag: "
+        "this task needs errors within a few steps."
+    )
     return Experiment(circuit, [agent.actor, agent.critic], steps, episode_steps, status, collect, remedy)
 
 

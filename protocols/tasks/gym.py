@@ -61,7 +61,7 @@ class GymSettings(LearningSettings):
     default_tau: ClassVar[Any] = 100 * ms
 
     env: Any = setting("CartPole-v1", _read_environment, "a Gymnasium id, or in Python an Env")
-    learning_rate: float = changed(LearningSettings, "learning_rate", 3e-4, "the actor's")
+    learning_rate: float = changed(LearningSettings, "learning_rate", 1e-4, "the actor's")
     critic_learning_rate: float = setting(1e-3, values.number(), "the critic's")
     hidden: tuple[int, ...] = setting((64,), sizes(1), "hidden layers of the actor, and of the critic", many=True)
     episodes: int = setting(1000, values.whole(0, 10**7), "most episodes to train for; training stops once solved")
