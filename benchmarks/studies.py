@@ -78,9 +78,9 @@ class Studies:
         print_table(rows)
 
     def nudging(self) -> None:
-        rules, short = ("predictive-coding", "least-control"), {"epochs": 10, "test_sequences": 50}
+        rules = ("predictive-coding", "least-control")
         pairs = {
-            f"{rule}, {neuron}": {"rule": rule, "neuron": neuron, **short}
+            f"{rule}, {neuron}": {"rule": rule, "neuron": neuron}
             for rule in rules
             for neuron in ("prospective", "leaky")
         }
@@ -91,10 +91,10 @@ class Studies:
                 *([name, self._each(r, "test_nmse")] for name, r in runs.items()),
             ]
         )
-        betas = (1e-3, 3e-3, 1e-2, 3e-2, 0.1)
+        betas = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1)
         rows = [["β", *(f"{beta:g}" for beta in betas)]]
         for rule in rules:
-            runs = self._runs(teacher_student, {str(beta): {"rule": rule, "beta": beta, **short} for beta in betas}, 1)
+            runs = self._runs(teacher_student, {str(beta): {"rule": rule, "beta": beta} for beta in betas}, 1)
             rows.append([rule, *(self._each(results, "test_nmse") for results in runs.values())])
         print_table(rows)
 

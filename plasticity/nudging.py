@@ -33,5 +33,5 @@ LEAST_CONTROL = Rule(
     nudge = -training*beta*delta                     : 1
     """,
     synapses=BP.synapses,  # each weight moves so that less control is needed
-    parameters={"beta": 1e-3, "tau_control": 20 * ms},
+    parameters={"beta": 1e-4, "tau_control": 20 * ms},
 )
