@@ -149,8 +149,8 @@ def build(settings: CartpoleSettings) -> Experiment:
         }
 
     remedy = (
-        f"Try lower learning rates (the actor's is {rates[0]:g}, the critic's {rates[1]:g}), or faster neurons (such as "
-        "a shorter tau_a): this task needs them to follow their input within a few steps."
+        f"Try lower learning rates (the actor's is {rates[0]:g}, the critic's {rates[1]:g}), or faster neurons "
+        "(such as a shorter tau_a): this task needs them to follow their input within a few steps."
     )
     return Experiment(circuit, [agent.actor, agent.critic], steps, episode_steps, status, collect, remedy)
 
