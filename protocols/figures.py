@@ -58,11 +58,18 @@ def shades(count: int) -> list[Any]:
     return list(colormaps["viridis"](np.linspace(0.05, 0.85, count)))
 
 
+def written(value: Any) -> str:
+    """A setting as the command line takes it."""
+    if isinstance(value, tuple):
+        return ",".join(map(str, value))
+    return str(getattr(value, "name", value))
+
+
 def styled(results: Sequence[Result]) -> Iterator[tuple[Result, dict[str, Any]]]:
     """Each result with its line's colour, style and label. Labels name the settings that differ."""
     settings = [result.settings for result in results]
     shown = [
-        {k: str(getattr(v, "name", v)) for k, v in each.items() if k not in ("neuron", "equations", "weights", "data")}
+        {k: written(v) for k, v in each.items() if k not in ("neuron", "equations", "weights", "data")}
         for each in settings
     ]
     differing = [key for key in shown[0] if len({each.get(key) for each in shown}) > 1]
@@ -99,7 +106,10 @@ def learning_curves(results: Sequence[Result], ax: Any, along: str, ylabel: str,
             **style,
         )
     ax.set(xlabel=along, ylabel=ylabel, yscale="log" if any(result[along].size for result in results) else "linear")
-    legend(ax)
+    if max(map(len, ax.get_legend_handles_labels()[1])) > 24:  # too wide to find room among the curves
+        legend(ax, loc="lower left", bbox_to_anchor=(0, 1))
+    else:
+        legend(ax)
 
 
 def plot_lag(results: Result | Sequence[Result], ax: Any = None) -> Any:

@@ -107,12 +107,12 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
     for axis in axes[1:]:
         teacher = results[0]["teacher"]
         output = int(teacher.std("time").values.argmax())
-        axis.plot(teacher["time"], teacher[:, output], color="black", linewidth=5, alpha=0.2, label="teacher")
+        band = axis.plot(teacher["time"], teacher[:, output], color="black", linewidth=5, alpha=0.2, label="teacher")
         for result, style in figures.styled(results):
             if result["teacher"].equals(teacher) or np.allclose(result["teacher"][:1], teacher[:1], atol=1e-3):
                 axis.plot(result["time"], result["student"][:, output], linewidth=1.2, **style)
         axis.set(xlabel="time in a test sequence (s)", ylabel=f"output {output}")
-        figures.legend(axis)
+        figures.legend(axis, handles=band)
     return drawn
 
 
