@@ -20,6 +20,8 @@ fi
 stamp=$venv/installed-${extras:-base}
 if ! cmp -s "$root/pyproject.toml" "$stamp"; then
     echo "Installing into $venv ..." >&2
-    (cd "$root" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable ".${extras:+[$extras]}") >&2
+    (cd "$root" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile --editable ".${extras:+[$extras]}") >&2
+    # On all cores, where pip would use one. Some packages ship templates that are no valid Python.
+    "$venv/bin/python" -W ignore -m compileall -qq -j 0 "$venv/lib" || true
     cp "$root/pyproject.toml" "$stamp"
 fi
