@@ -59,7 +59,7 @@ def shades(count: int) -> list[Any]:
 
 
 def written(value: Any) -> str:
-    """A setting as the command line takes it."""
+    """A setting's value, short enough for a legend."""
     if isinstance(value, tuple):
         return ",".join(map(str, value))
     return str(getattr(value, "name", value))
