@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .files import write_atomically
+from .plain import written
 from .result import Result
 
 # Okabe and Ito's colour-blind safe palette, one colour for each neuron model.
@@ -58,18 +59,11 @@ def shades(count: int) -> list[Any]:
     return list(colormaps["viridis"](np.linspace(0.05, 0.85, count)))
 
 
-def written(value: Any) -> str:
-    """A setting's value, short enough for a legend."""
-    if isinstance(value, tuple):
-        return ",".join(map(str, value))
-    return str(getattr(value, "name", value))
-
-
 def styled(results: Sequence[Result]) -> Iterator[tuple[Result, dict[str, Any]]]:
     """Each result with its line's colour, style and label. Labels name the settings that differ."""
     settings = [result.settings for result in results]
     shown = [
-        {k: written(v) for k, v in each.items() if k not in ("neuron", "equations", "weights", "data")}
+        {k: written(v, ",") for k, v in each.items() if k not in ("neuron", "equations", "weights", "data")}
         for each in settings
     ]
     differing = [key for key in shown[0] if len({each.get(key) for each in shown}) > 1]

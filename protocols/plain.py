@@ -40,6 +40,13 @@ def flatten(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return value if value is None or isinstance(value, str | int | float) else {"$object": str(value)}
 
 
+def written(value: Any, separator: str = " ") -> str:
+    """A setting's value, short enough for a label."""
+    if isinstance(value, tuple):
+        return separator.join(map(str, value))
+    return str(getattr(value, "name", value))
+
+
 def inflate(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     if isinstance(value, list):
         return tuple(inflate(item, arrays) for item in value)

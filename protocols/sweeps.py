@@ -25,7 +25,7 @@ from tqdm.auto import tqdm
 from neuron_models.errors import InputError, unknown
 
 from . import values
-from .plain import fingerprint, flatten
+from .plain import fingerprint, flatten, written
 from .result import FORMAT_VERSION, SETTING, TRAINED, Result, labelled, load, load_dataset, save_dataset
 from .task import Task, claim_folder
 from .watch import DivergedError
@@ -139,14 +139,7 @@ def _coordinate(name: str, given: Sequence[Any]) -> xr.Variable:
     elif all(isinstance(value, int | float) for value in given):
         labels = list(given)
     else:
-        labels = [
-            " ".join(map(str, v))
-            if isinstance(v, tuple)
-            else fingerprint(v)
-            if isinstance(v, dict)
-            else str(getattr(v, "name", v))
-            for v in given
-        ]
+        labels = [fingerprint(v) if isinstance(v, dict) else written(v) for v in given]
     if len(set(labels)) < len(labels):
         raise InputError(
             f"The sweep over {name} has the same label twice in {labels}. Give each value once, "
