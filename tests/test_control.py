@@ -35,7 +35,8 @@ def test_the_environment_passes_gymnasiums_check():
 def test_prospective_neurons_learn_to_balance_and_leaky_ones_do_not(tmp_path):
     prospective, leaky = (cartpole(neuron=name, episodes=1200, progress=False) for name in ("prospective", "leaky"))
     means = np.convolve(prospective["episode_seconds"], np.ones(30) / 30, "valid")
-    assert means.max() > 3 and leaky.metrics["mean_episode_seconds"] < 0.7
+    assert prospective.metrics["mean_episode_seconds"] > 1.5 > 0.7 > leaky.metrics["mean_episode_seconds"]
+    assert means.max() > 3
     assert leaky.metrics["episodes"] == 1200 and not leaky.metrics["solved"]
     assert (means[:-1] < 3.9).all() and prospective.metrics["solved"] == (means[-1] >= 3.9)
     save_animation(prospective, tmp_path / "agent.gif")
