@@ -1,0 +1,63 @@
+"""Released programs keep their numbers, and released files keep opening. Never regenerate what is in `stored/`."""
+
+import importlib
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from released_program import PARTS
+
+from protocols import Result, load, sweep
+
+STORED = Path(__file__).parent / "stored" / "released-1"
+RUNS = sorted(path.stem for path in STORED.glob("*.nc"))
+
+
+def assert_same_numbers(found, stored):
+    for name, expected in stored.data.data_vars.items():
+        if name == "us_per_step" or name.startswith("setting."):
+            continue
+        if expected.dtype.kind == "f":
+            scale = np.nanmax(np.abs(expected.values), initial=0)
+            np.testing.assert_allclose(found[name], expected, rtol=1e-7, atol=1e-7 * scale, err_msg=name)
+        else:
+            np.testing.assert_array_equal(found[name], expected, err_msg=name)
+
+
+@pytest.mark.parametrize("name", PARTS)
+def test_a_released_program_gives_the_same_numbers(fused, name):
+    np.testing.assert_allclose(PARTS[name](), np.load(STORED / "numbers.npz")[name], rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_released_result_opens_and_reruns_and_its_checkpoint_resumes(name, tmp_path):
+    stored = load(STORED / f"{name}.nc")
+    assert stored.plot().axes
+    assert_same_numbers(stored.rerun(progress=False), stored)
+    shutil.copy(STORED / f"{name}.npz", tmp_path / "checkpoint.npz")
+    assert_same_numbers(Result.tasks[stored.task](**stored.settings, out=tmp_path, resume=True, progress=False), stored)
+
+
+def test_a_released_sweep_is_reused(tmp_path):
+    folder = shutil.copytree(STORED / "sweep", tmp_path / "sweep")
+    settings = {"sizes": [2, 4, 3, 1], "teacher_hidden": [4], "batch": 2, "epochs": 2, "duration": "300 ms"}
+    settings |= {"test_sequences": 2, "precision": "float64", "progress": False}
+    again = sweep("teacher-student", {"neuron": ["prospective", "leaky"]}, out=folder, **settings)
+    stored = xr.load_dataset(STORED / "sweep" / "sweep.nc")
+    xr.testing.assert_equal(again[["us_per_step", "test_loss"]], stored[["us_per_step", "test_loss"]])
+
+
+@pytest.mark.parametrize(
+    ("package", "modules"),
+    [
+        ("protocols", "backends checkpoint cli commands cuda experiment files plain recording result settings sweeps"),
+        ("protocols", "tables task unity_build values watch"),
+        ("brian2fused", "dense dense_kernels dense_sum expressions factorise functions groups kernel monitors"),
+        ("brian2fused", "pathways plan statements"),
+    ],
+)
+def test_released_module_paths_import(package, modules):
+    for name in modules.split():
+        assert importlib.import_module(f"{package}.{name}") is getattr(importlib.import_module(package), name)
