@@ -7,8 +7,9 @@
 
 from brian2.devices.device import all_devices
 
+from . import moved  # noqa: F401
 from .compiler import CompilerError, find_compiler
-from .dense import DenseSynapses
+from .dense.synapses import DenseSynapses
 from .device import FusedDevice
 from .stepper import Stepper
 

@@ -19,8 +19,8 @@ from brian2.devices.device import RuntimeDevice
 from brian2.groups.group import Group
 
 from .cache import logger, translation_unit
-from .kernel import MOST_THREADS, aligned_zeros
-from .plan import TEMPLATES, Recipe
+from .codegen.kernel import MOST_THREADS, aligned_zeros
+from .codegen.plan import TEMPLATES, Recipe
 from .program import LONGEST_CALL, Program
 
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from . import cache
+from .codegen.kernel import LARGE_WORK, SMALL_WORK, Kernel
+from .codegen.plan import in_python, plan
 from .compiler import CompilerError
-from .kernel import LARGE_WORK, SMALL_WORK, Kernel
-from .plan import in_python, plan
 
 NEEDS_ROOM, BAD_INDEX, FINISHED, PAUSED, PYTHON = range(1, 6)
 LONGEST_CALL = 0.05  # seconds in C++ before Python gets to handle Ctrl-C and progress reports

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from brian2fused import DenseSynapses
 from brian2fused.compiler import FLAGS, INCLUDE
-from brian2fused.factorise import factorise
+from brian2fused.dense.factorise import factorise
 
 
 def layers(batch, pre, post):

@@ -9,9 +9,9 @@ from typing import Any
 from brian2 import BrianObject, prefs
 from brian2.codegen.translation import make_statements
 
+from ..dense.kernels import DenseKernel
+from ..dense.sums import DenseSum
 from . import groups, monitors, pathways
-from .dense_kernels import DenseKernel
-from .dense_sum import DenseSum
 from .kernel import Kernel, NotFusable
 from .statements import Code
 

@@ -9,7 +9,7 @@ from brian2 import Equations, NeuronGroup, second
 from brian2.equations.codestrings import Expression
 from brian2.equations.equations import DIFFERENTIAL_EQUATION, PARAMETER, SUBEXPRESSION, SingleEquation
 
-from .dense_sum import STOCK_COUNT, STOCK_INDICES, DenseSum
+from .sums import STOCK_COUNT, STOCK_INDICES, DenseSum
 
 
 def _is_neuronal(name: str) -> bool:

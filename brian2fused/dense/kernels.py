@@ -11,10 +11,10 @@ import numpy as np
 from brian2.codegen.statements import Statement
 from brian2.core.variables import ArrayVariable
 
-from .dense_sum import DenseSum
+from ..codegen.kernel import LARGE_WORK, MOST_THREADS, Kernel, NotFusable, aligned_zeros, c_type, nest
+from ..codegen.statements import Body, Code
 from .factorise import SIDES, Term, factorise
-from .kernel import LARGE_WORK, MOST_THREADS, Kernel, NotFusable, aligned_zeros, c_type, nest
-from .statements import Body, Code
+from .sums import DenseSum
 
 BARRIER = "bf::barrier(context, parts);"
 LARGEST_STRIP = 16_384  # synapses; it lies on the stack

@@ -1,0 +1,1 @@
+"""Turns Brian objects into C++ kernels."""
