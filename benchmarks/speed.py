@@ -14,7 +14,8 @@ from brian2.devices.device import reset_device
 
 from neuron_models import PROSPECTIVE
 from plasticity import BP
-from protocols import backends, cartpole, figures, teacher_student
+from protocols import cartpole, figures, teacher_student
+from protocols.running import backends
 
 from .timers import (
     SECONDS,

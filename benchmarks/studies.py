@@ -12,11 +12,12 @@ import numpy as np
 from brian2 import StateMonitor
 
 from brian2fused import Stepper
-from protocols import Result, backends, cartpole, fit, gym, reach, teacher_student
-from protocols.recording import load_weights
+from protocols import Result, cartpole, fit, gym, reach, teacher_student
 from protocols.reproduce.section import finished, median, scores
-from protocols.sweeps import Job, run_all
-from protocols.task import Task
+from protocols.running import backends
+from protocols.running.recording import load_weights
+from protocols.running.sweeps import Job, run_all
+from protocols.running.task import Task
 
 from .timers import print_table
 

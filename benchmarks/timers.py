@@ -16,8 +16,8 @@ import numpy as np
 from brian2 import get_device
 
 from brian2fused import Stepper, find_compiler
-from protocols import backends
-from protocols.task import Task
+from protocols.running import backends
+from protocols.running.task import Task
 
 Timer = Callable[[], float]
 SECONDS = 0.3  # of one measurement

@@ -13,7 +13,7 @@ from pathlib import Path
 from neuron_models import NEURONS
 from plasticity import RULES
 from protocols import teacher_student
-from protocols.sweeps import Job, run_all
+from protocols.running.sweeps import Job, run_all
 from protocols.tasks.learning_rates import tuned_rate
 
 GRID = [float(f"{digit}e{power}") for power in range(-7, -2) for digit in (1, 3)]

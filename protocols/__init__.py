@@ -2,17 +2,18 @@
 
 from neuron_models import InputError
 
+from . import moved  # noqa: F401
 from .figures import plot, plot_lag
 from .reproduce import reproduce
-from .result import Result, load
-from .sweeps import sweep
+from .running.sweeps import sweep
+from .running.watch import DivergedError
+from .storage.result import Result, load
 from .tasks.cartpole import cartpole, save_animation
 from .tasks.fit import fit, predict
 from .tasks.gym import Policy, gym
 from .tasks.reach import reach
 from .tasks.teacher_student import teacher_student
 from .tasks.tracking import tracking
-from .watch import DivergedError
 
 __all__ = [
     "DivergedError",

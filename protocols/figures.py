@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .files import write_atomically
-from .plain import written
-from .result import Result
+from .storage.files import write_atomically
+from .storage.plain import written
+from .storage.result import Result
 
 # Okabe and Ito's colour-blind safe palette, one colour for each neuron model.
 COLOURS = {

@@ -17,8 +17,10 @@ from conftest import TINY
 
 from neuron_models import ADAPTIVE, Spread
 from plasticity import FA
-from protocols import InputError, checkpoint, gym, load, teacher_student, watch
+from protocols import InputError, gym, load, teacher_student
 from protocols.cli import main
+from protocols.running import watch
+from protocols.storage import checkpoint
 
 FLAGS = ["--sizes", "3", "7", "9", "2", "--batch", "3", "--epochs", "1", "--duration", "300ms", "--test-sequences", "3"]
 STORED = Path(__file__).parent / "stored"

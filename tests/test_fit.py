@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from protocols import InputError, fit, predict
-from protocols.tables import read_table
+from protocols.storage.tables import read_table
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(400, 2))

@@ -13,7 +13,7 @@ from protocols import InputError, reproduce, sweep, teacher_student
 from protocols.cli import main
 from protocols.reproduce.learning import PAPER_TABLE, _claims_table
 from protocols.reproduce.theory import SECTIONS
-from protocols.result import Result, labelled
+from protocols.storage.result import Result, labelled
 
 OVER = {"learning_rate": [1e-3, 1e4], "tau": ["50 ms", "0.2 s"], "seed": [0, 1]}
 FIXED = {**TINY, "optimiser": "sgd"}
@@ -40,7 +40,7 @@ def test_a_sweep_is_the_single_runs_and_notes_those_that_diverge(local):
 
 def test_finished_runs_are_not_repeated_and_no_sweep_is_overwritten(local, monkeypatch, capsys):
     folder, data = local
-    monkeypatch.setattr("protocols.sweeps._completed", None)
+    monkeypatch.setattr("protocols.running.sweeps._completed", None)
     xr.testing.assert_equal(sweep("teacher-student", OVER, out=folder, **FIXED), data)
     flags = "--sizes 3 7 9 2 --batch 3 --epochs 1 --duration 300ms --test-sequences 3 --optimiser sgd"
     flags += " --over learning-rate 1e-3 1e4"

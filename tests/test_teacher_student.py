@@ -5,7 +5,8 @@ from conftest import TINY, cosine
 
 from neuron_models import ADAPTIVE, SODIUM
 from plasticity import BP
-from protocols import DivergedError, InputError, cuda, plot, teacher_student
+from protocols import DivergedError, InputError, plot, teacher_student
+from protocols.running import cuda
 
 SMALL = {"sizes": [10, 40, 40, 5], "batch": 10, "epochs": 10, "test_sequences": 20, "progress": False}
 

@@ -12,10 +12,10 @@ from typing import Any
 
 from neuron_models import InputError
 
-from .. import values
-from ..files import write_atomically
-from ..sweeps import Job, run_all
-from ..task import claim_folder
+from ..running import values
+from ..running.sweeps import Job, run_all
+from ..running.task import claim_folder
+from ..storage.files import write_atomically
 from . import learning, theory
 from .section import Claim, Section
 

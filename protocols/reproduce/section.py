@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..result import Result
-from ..task import Task
+from ..running.task import Task
+from ..storage.result import Result
 
 Runs = Mapping[Any, list[Result]]  # for each condition, its results: one for each seed or learning rate
 Plan = dict[Any, tuple[Task, list[dict[str, Any]]]]

@@ -18,11 +18,12 @@ from networks.probes import Probe
 from plasticity import SGD
 from plasticity.optimisers import at_constant_rate
 
-from .. import figures, values
-from ..experiment import Experiment, Variables, check_size
-from ..result import Result, labelled
-from ..settings import LearningSettings, changed, setting, sizes
-from ..task import Task
+from .. import figures
+from ..running import values
+from ..running.experiment import Experiment, Variables, check_size
+from ..running.settings import LearningSettings, changed, setting, sizes
+from ..running.task import Task
+from ..storage.result import Result, labelled
 from .cartpole_world import CONSTANTS, EPISODE, PHYSICS, START_RANGE, STATE
 
 WINDOW, SOLVED_SECONDS = 30, 3.9

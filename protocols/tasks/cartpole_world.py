@@ -12,8 +12,8 @@ from brian2 import Hz, kilogram, metre, ms, second
 from brian2fused import Stepper
 from networks import Circuit
 
-from .. import backends
-from ..settings import Settings
+from ..running import backends
+from ..running.settings import Settings
 
 # `action` is 0 for left and 1 for right. The cart stands still while `live` is 0.
 PHYSICS = """

@@ -22,12 +22,13 @@ from networks.recurrent import layered_network
 from neuron_models import InputError
 from plasticity.objectives import LOSSES
 
-from .. import figures, values
-from ..experiment import Experiment, Variables, check_size
-from ..result import Result, labelled, load
-from ..settings import SupervisedSettings, setting, sizes
-from ..tables import Table, read_table
-from ..task import Task
+from .. import figures
+from ..running import values
+from ..running.experiment import Experiment, Variables, check_size
+from ..running.settings import SupervisedSettings, setting, sizes
+from ..running.task import Task
+from ..storage.result import Result, labelled, load
+from ..storage.tables import Table, read_table
 from .sequences import Score
 
 MOST_GUESSED_CLASSES, MOST_CLASSES = 100, 10_000

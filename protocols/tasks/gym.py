@@ -17,12 +17,13 @@ from neuron_models import InputError
 from plasticity import ADAM
 from plasticity.optimisers import at_constant_rate
 
-from .. import backends, figures, values
-from ..experiment import Experiment, Variables, check_size
-from ..result import Result, labelled
-from ..settings import MOST_STEPS, LearningSettings, changed, setting, sizes
-from ..task import Task
-from ..watch import DivergedError
+from .. import figures
+from ..running import backends, values
+from ..running.experiment import Experiment, Variables, check_size
+from ..running.settings import MOST_STEPS, LearningSettings, changed, setting, sizes
+from ..running.task import Task
+from ..running.watch import DivergedError
+from ..storage.result import Result, labelled
 from .gym_spaces import Translation, open_environment, survey
 
 WINDOW = 30

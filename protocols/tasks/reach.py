@@ -15,11 +15,12 @@ from networks.probes import Probe
 from neuron_models import InputError
 from plasticity import ADAM, BP
 
-from .. import figures, values
-from ..experiment import Experiment, Variables, check_size
-from ..result import Result, labelled
-from ..settings import LearningSettings, setting, sizes
-from ..task import Task
+from .. import figures
+from ..running import values
+from ..running.experiment import Experiment, Variables, check_size
+from ..running.settings import LearningSettings, setting, sizes
+from ..running.task import Task
+from ..storage.result import Result, labelled
 from .sequences import Score, sequence_circuit
 
 DIRECTIONS, TRIALS = 8, 3  # trials in a sequence

@@ -10,7 +10,7 @@ from brian2 import EventMonitor, NeuronGroup
 
 from networks import Circuit
 
-from ..settings import Settings
+from ..running.settings import Settings
 
 SIGNALS = """
     sequence = t_in_timesteps // sequence_steps                       : integer

@@ -14,11 +14,12 @@ from networks.probes import Probe
 from networks.recurrent import layered_network
 from neuron_models import InputError
 
-from .. import figures, values
-from ..experiment import Experiment, Variables, check_size
-from ..result import Result, labelled
-from ..settings import SupervisedSettings, setting, sizes
-from ..task import Task
+from .. import figures
+from ..running import values
+from ..running.experiment import Experiment, Variables, check_size
+from ..running.settings import SupervisedSettings, setting, sizes
+from ..running.task import Task
+from ..storage.result import Result, labelled
 from .learning_rates import tuned_rate
 from .sequences import Score, sequence_circuit
 from .teacher import PUPIL, add_teacher, teach

@@ -15,11 +15,11 @@ from networks.probes import Probe
 from neuron_models import NEURONS, InputError, NeuronModel
 from plasticity import BP
 
-from .. import values
-from ..experiment import Experiment, Variables, check_size
-from ..result import labelled
-from ..settings import Settings, changed, named, read_activation, setting, sizes
-from ..task import Task
+from ..running import values
+from ..running.experiment import Experiment, Variables, check_size
+from ..running.settings import Settings, changed, named, read_activation, setting, sizes
+from ..running.task import Task
+from ..storage.result import labelled
 from .teacher import PUPIL, add_teacher, teach
 from .tracking_figures import NO_ADAPTATION, plot
 

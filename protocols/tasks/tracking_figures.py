@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import figures
 from ..figures import COLOURS
-from ..result import Result
+from ..storage.result import Result
 
 NO_ADAPTATION = 1e9  # a tau_a/tau at which the adaptive neuron is the leaky one
 PEAK = "tracking error, max ‖s − f‖"

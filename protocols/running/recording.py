@@ -13,8 +13,8 @@ from brian2fused import DenseSynapses
 from networks import Circuit, LagMeter
 from neuron_models.errors import InputError, unknown
 
+from ..storage.result import TRAINED, labelled
 from .experiment import Experiment, Variables, check_memory
-from .result import TRAINED, labelled
 from .settings import Settings
 
 

@@ -21,9 +21,9 @@ from neuron_models.stability import check_time_step
 from plasticity import RULES, Optimiser, Rule
 from plasticity.optimisers import OPTIMISERS
 
+from ..storage.files import read_text
+from ..storage.result import Result, load
 from . import values
-from .files import read_text
-from .result import Result, load
 from .values import Reader
 
 BACKENDS = ("fused", "numpy", "cpp_standalone", "cuda_standalone")

@@ -19,10 +19,10 @@ from brian2 import BrianLogger
 from brian2fused import CompilerError
 from neuron_models.errors import InputError, unknown
 
+from ..running.task import Task
+from ..running.watch import DivergedError
+from ..storage.result import Result
 from . import commands
-from .result import Result
-from .task import Task
-from .watch import DivergedError
 
 BAD_INPUT, DIVERGED, INTERRUPTED = 2, 3, 130
 

@@ -24,9 +24,9 @@ from tqdm.auto import tqdm
 
 from neuron_models.errors import InputError, unknown
 
+from ..storage.plain import fingerprint, flatten, written
+from ..storage.result import FORMAT_VERSION, SETTING, TRAINED, Result, labelled, load, load_dataset, save_dataset
 from . import values
-from .plain import fingerprint, flatten, written
-from .result import FORMAT_VERSION, SETTING, TRAINED, Result, labelled, load, load_dataset, save_dataset
 from .task import Task, claim_folder
 from .watch import DivergedError
 

@@ -17,10 +17,11 @@ from brian2 import get_device
 from networks import Circuit
 from neuron_models import InputError
 
-from . import backends, checkpoint, recording
+from ..storage import checkpoint
+from ..storage.files import merged, read_config
+from ..storage.result import RESULT_FILE, Result, labelled, load
+from . import backends, recording
 from .experiment import Experiment, Variables
-from .files import merged, read_config
-from .result import RESULT_FILE, Result, labelled, load
 from .settings import Settings
 from .watch import DivergedError, Watch, first_bad
 

@@ -15,16 +15,16 @@ import numpy as np
 
 from neuron_models.errors import InputError, unknown
 
-from . import figures
-from .checkpoint import CHECKPOINT_FILE
-from .files import merged, read_config
-from .reproduce import reproduce
-from .result import RESULT_FILE, Result, load
-from .sweeps import SWEEP_FILE, sweep
-from .task import Task, claim_folder
-from .tasks.cartpole import save_animation
-from .tasks.fit import predict
-from .tasks.teacher_student import teacher_student
+from .. import figures
+from ..reproduce import reproduce
+from ..running.sweeps import SWEEP_FILE, sweep
+from ..running.task import Task, claim_folder
+from ..storage.checkpoint import CHECKPOINT_FILE
+from ..storage.files import merged, read_config
+from ..storage.result import RESULT_FILE, Result, load
+from ..tasks.cartpole import save_animation
+from ..tasks.fit import predict
+from ..tasks.teacher_student import teacher_student
 
 FIGURE_FILE = "figure.png"
 # Runs that are short enough for two back ends to agree to rounding, and the variable that is compared.

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from networks import RecurrentNetwork
 
-from . import checkpoint
+from ..storage import checkpoint
 from .experiment import Experiment
 
 LOOK_STEPS = 500

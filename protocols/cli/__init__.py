@@ -1,0 +1,5 @@
+"""The ``prospective`` command."""
+
+from .parser import main
+
+__all__ = ["main"]
