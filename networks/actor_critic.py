@@ -1,4 +1,4 @@
-"""An actor and a critic: two feedforward networks on the same observation, taught by one advantage."""
+"""An actor and a critic: two layered networks on the same observation, taught by one advantage."""
 
 from __future__ import annotations
 
@@ -7,26 +7,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from brian2 import Equations, linked_var
+from brian2 import linked_var
 
-from neuron_models import PROSPECTIVE, NeuronModel
+from neuron_models import PROSPECTIVE
+from neuron_models.editing import as_equations, without
+from neuron_models.values import Value
 from plasticity import BP, SGD, Optimiser, Rule
 from plasticity import actor_critic as rules
+from plasticity.actor_critic import delayed
 
-from .circuit import NEXT_UNIFORM, STREAM, Circuit, as_equations
+from .circuit import NEXT_UNIFORM, STREAM, Circuit
+from .description import Neurons, steps_to_output
 from .feedforward import FeedforwardNetwork
-
-
-def delayed(name: str, steps: int, unit: str = "1") -> str:
-    """Equations for ``<name>_late``, the value that `name` had `steps` steps ago."""
-    chain = [name, *(f"{name}_{k}" for k in range(1, steps + 1))]
-    lines = [f"d{later}/dt = ({earlier} - {later})/dt : {unit}" for earlier, later in itertools.pairwise(chain)]
-    return "\n".join([*lines, f"{name}_late = {chain[-1]} : {unit}"])
-
-
-def steps_to_output(neuron: NeuronModel, hidden: Sequence[int]) -> int:
-    """How many steps an observation takes to reach the output."""
-    return 0 if neuron.is_instantaneous else len(hidden) + 1
+from .recurrent import layered_network
 
 
 class ActorCritic:
@@ -37,6 +30,8 @@ class ActorCritic:
     Parameters
     ----------
     observations, actions : int
+    rule : Rule
+        How errors reach the layers of both.
     held : bool
         False: an action in every step, with `reward` a rate and the parameter `tau_v`. True: each observation is held
         for several steps, with the signals `deciding`, `committing` and `going_on`, and the parameters `discount` and
@@ -46,7 +41,7 @@ class ActorCritic:
     input_equations, actor_equations : str
         They define the observation `r`, and further variables of the actor's output.
     **options
-        For both networks, such as `start`.
+        For both networks, such as `start` and `connections`.
     """
 
     def __init__(
@@ -54,53 +49,50 @@ class ActorCritic:
         circuit: Circuit,
         observations: int,
         actions: int,
-        neuron: NeuronModel = PROSPECTIVE,
+        neuron: Neurons = PROSPECTIVE,
         actor_optimiser: Optimiser = SGD,
         critic_optimiser: Optimiser = SGD,
         *,
+        rule: Rule = BP,
         hidden: Sequence[int] = (64,),
         held: bool = False,
         gaussian: bool = False,
-        parameters: Mapping[str, Any],
+        parameters: Mapping[str, Value],
         input_equations: str = "r : 1",
         actor_equations: str = "",
         **options: Any,
     ) -> None:
-        self.lag = lag = steps_to_output(neuron, hidden)
+        self.lag = lag = steps_to_output(neuron, hidden, options.get("connections", ()), circuit.dt)
+        late = [] if held else [delayed("live", lag), delayed("failed", lag), delayed("reward", lag, "Hz")]
+        judging = as_equations(rules.HELD_ADVANTAGE if held else rules.ADVANTAGE, *late, "value : 1", "action : 1")
+        self.agent = circuit.group("agent", 1, without(judging, ["advantage"]) + "advantage : 1", parameters)
+        circuit.share(self.agent, ["advantage", "action"])
 
         def network(name: str, outputs: int, optimiser: Optimiser, rule: Rule, **more: Any) -> FeedforwardNetwork:
             sizes, rng = [observations, *hidden, outputs], circuit.rng(name)
             sds = [0.5, *(size**-0.5 for size in hidden[:-1]), 0.0]
             weights = [rng.normal(0, sd, shape) for sd, shape in zip(sds, itertools.pairwise(sizes), strict=True)]
             more |= {"weights": weights, "bias": True, "parameters": parameters, "name": name}
-            return FeedforwardNetwork(circuit, sizes, neuron, rule, optimiser, **more, **options)
+            return layered_network(circuit, sizes, neuron, rule, optimiser, **more, **options)
 
         policy = as_equations(rules.GAUSSIAN_POLICY if gaussian else rules.SOFTMAX_POLICY + STREAM, actor_equations)
         if held:
-            actor_rule = critic_rule = rules.ELIGIBILITY
+            actor_rule = critic_rule = rules.with_eligibility(rule)
             actor_loss, critic_loss = rules.HELD_ACTOR_LOSS, rules.HELD_CRITIC_LOSS
         else:
             policy += delayed("score", lag)
             # The last hidden rates become an error after one step of the difference, and two of any neurons with a lag.
-            rates = delayed("r", 3 if lag else 1)
-            actor_rule, critic_rule = BP, BP.with_equations(everywhere=rates, synapses=rules.CRITIC_SYNAPSES)
+            actor_rule, critic_rule = rule, rules.with_earlier_rates(rule, 3 if lag else 1)
             actor_loss, critic_loss = rules.ACTOR_LOSS, rules.CRITIC_LOSS
         actor = {"loss": actor_loss, "input_equations": input_equations, "output_equations": policy}
         critic = {"loss": critic_loss, "input_equations": "r : 1 (linked)", "output_equations": ""}
         self.actor = network("actor", actions, actor_optimiser, actor_rule, **actor)
         self.critic = network("critic", 1, critic_optimiser, critic_rule, **critic)
         self.critic.layers[0].r = linked_var(self.actor.layers[0], "r")
-
-        late = [] if held else [delayed("live", lag), delayed("failed", lag), delayed("reward", lag, "Hz")]
-        equations = as_equations(rules.HELD_ADVANTAGE if held else rules.ADVANTAGE, *late, "value : 1", "action : 1")
-        advantage = equations["advantage"].expr.code
-        equations = Equations([line for line in equations.values() if line.varname != "advantage"]) + "advantage : 1"
-        self.agent = circuit.group("agent", 1, equations, parameters)
-        circuit.share(self.agent, ["advantage", "action"])
         circuit.connect(
             "report_value", self.critic.layers[-1], self.agent, "value_post = u_pre : 1 (summed)", phase="evaluate"
         )
-        circuit.every_step(self.agent, "judge", f"advantage = {advantage}", "evaluate")
+        circuit.every_step(self.agent, "judge", f"advantage = {judging['advantage'].expr.code}", "evaluate")
         self._choose(circuit, held, gaussian)
 
     def _choose(self, circuit: Circuit, held: bool, gaussian: bool) -> None:

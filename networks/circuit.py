@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from brian2 import BrianObject, Clock, Equations, Network, NeuronGroup, Quantity, get_dimensions, ms
 from brian2.equations.equations import PARAMETER, SUBEXPRESSION, SingleEquation
 
 from brian2fused import DenseSynapses
+from neuron_models.editing import as_equations, as_text
 from neuron_models.errors import InputError
+from neuron_models.parsing import spelled_keys
+from neuron_models.values import Value
+
+from .checks import check_circuit
+from .connection import Limits
+
+Object = TypeVar("Object", bound=BrianObject)
 
 # The phases of a step. After the last, every neuron's state moves.
 PHASES = ("sense", "forward", "evaluate", "backward", "observe", "plasticity")
@@ -29,11 +37,6 @@ STREAM = """
 NEXT_UNIFORM = "stream = (48271*stream) % 2147483647"
 
 
-def as_equations(*parts: str | Equations) -> Equations:
-    lines = [line for part in parts for line in (Equations(part) if isinstance(part, str) else part).values()]
-    return Equations(lines)
-
-
 class Circuit:
     """Collects Brian objects, and makes them with one clock, Euler's method and explicit namespaces.
 
@@ -50,7 +53,7 @@ class Circuit:
     """
 
     def __init__(
-        self, dt: Quantity = 1 * ms, signals: str = "", parameters: Mapping[str, Any] | None = None, seed: int = 0
+        self, dt: Quantity = 1 * ms, signals: str = "", parameters: Mapping[str, Value] | None = None, seed: int = 0
     ) -> None:
         self.dt, self.seed = dt, seed
         self.clock = Clock(dt, name="circuit_clock")
@@ -58,9 +61,12 @@ class Circuit:
         self.equations: dict[str, str] = {}
         self.batches: dict[str, int] = {}
         self.learned: list[tuple[NeuronGroup, str]] = []  # what makes up a trained network
+        self.same_in_all_copies: set[str] = set()  # of those, as group.variable
+        self.limits: dict[str, Limits] = {}  # of the synapses that have any, by their name
+        self.groups: dict[str, NeuronGroup] = {}  # also those inside other objects
+        self.shared: dict[str, NeuronGroup] = {}  # the group that holds each signal
         self._placed = 0
-        self._shared: dict[str, NeuronGroup] = {}
-        given = as_equations(signals)
+        given = as_equations(as_text(signals))
         defaults = [f"{name} = {value} : 1" for name, value in DEFAULT_SIGNALS.items() if name not in given.names]
         self.signals = self.scalars("signals", as_equations(given, *defaults), parameters)
         self.share(self.signals, self.signals.equations.names)
@@ -69,28 +75,39 @@ class Circuit:
         """A generator for one purpose, so that changing one part of a model leaves the others' values alone."""
         return np.random.default_rng([self.seed, *name.encode()])
 
-    def add(self, obj: Any) -> Any:
+    def add(self, obj: Object) -> Object:
+        """Take in any Brian object, and return it."""
         if obj.name in self.objects:
             raise InputError(f"The circuit already has an object named '{obj.name}'. Give the new one another name.")
         self.objects[obj.name] = obj
         self.batches.setdefault(obj.name, 1)
         if isinstance(obj, NeuronGroup):
             self.equations[obj.name] = str(getattr(obj, "model", obj.user_equations))
-            for name, source in self._shared.items():
-                obj.variables.add_reference(name, source, index="0")
+            for group in (obj, *(inner for inner in obj.contained_objects if isinstance(inner, NeuronGroup))):
+                self.groups[group.name] = group
+                self._show_signals(group, self.shared)
         return obj
+
+    def _show_signals(self, group: NeuronGroup, names: Iterable[str]) -> None:
+        """A group's own variables and constants come first."""
+        for name in names:
+            if name not in group.namespace and name not in group.equations:
+                group.variables.add_reference(name, self.shared[name], index="0")
 
     def group(
         self,
         name: str,
         size: int,
         equations: str | Equations,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Value] | None = None,
         batch: int = 1,
         **options: Any,
     ) -> NeuronGroup:
         """`batch` copies of `size` neurons. A parameter that is an array must broadcast to (batch, size)."""
-        equations, values = as_equations(equations), dict(parameters or {})
+        equations, values = (
+            as_equations(as_text(equations) if isinstance(equations, str) else equations),
+            spelled_keys(parameters or {}),
+        )
         arrays = {key: values.pop(key) for key in list(values) if np.ndim(values[key])}
         declared = [
             SingleEquation(PARAMETER, key, get_dimensions(value), flags=["constant"]) for key, value in arrays.items()
@@ -98,23 +115,22 @@ class Circuit:
         if "stream" in equations.names and isinstance(options.setdefault("dtype", {}), dict):
             options["dtype"].update(stream=np.float64, uniform=np.float64)
         options.setdefault("clock", self.clock)
-        group = NeuronGroup(
-            size * batch, equations + Equations(declared), "euler", namespace=values, name=name, **options
-        )
+        options.setdefault("method", "euler")
+        group = NeuronGroup(size * batch, equations + Equations(declared), namespace=values, name=name, **options)
         for key, value in arrays.items():
             try:
                 group.variables[key].set_value(np.broadcast_to(np.asarray(value), (batch, size)).ravel())
             except ValueError:
                 raise InputError(
                     f"{key} has the shape {np.shape(value)}, which does not fit the {batch} x {size} neurons of "
-                    f"'{name}'. Give one value, a Spread, or a model for each layer."
+                    f"'{name}'. Give one value, a Spread, or a list with a model for each layer."
                 ) from None
         if "stream" in equations.names:
             group.stream = self.rng(f"{name} stream").integers(1, 2147483647, size * batch)
         self.batches[name] = batch
         return self.add(group)
 
-    def scalars(self, name: str, equations: Equations, parameters: Mapping[str, Any] | None = None) -> NeuronGroup:
+    def scalars(self, name: str, equations: Equations, parameters: Mapping[str, Value] | None = None) -> NeuronGroup:
         """A group of single numbers in double precision, computed before anything else in a step."""
         lines = [
             SingleEquation(
@@ -135,12 +151,15 @@ class Circuit:
         source: NeuronGroup,
         target: NeuronGroup,
         model: str | Equations,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Value] | None = None,
         batch: int = 1,
         phase: str | None = None,
+        delay: Quantity | None = None,
     ) -> DenseSynapses:
         """Dense synapses; with `phase`, all their sums take its next places."""
-        synapses = self.add(DenseSynapses(source, target, model, batch, name, namespace=dict(parameters or {})))
+        synapses = self.add(
+            DenseSynapses(source, target, model, batch, name, delay=delay, namespace=dict(parameters or {}))
+        )
         if phase is not None:
             self.place(phase, *synapses.sums.values())
         return synapses
@@ -148,12 +167,11 @@ class Circuit:
     def share(self, source: NeuronGroup, names: Iterable[str]) -> None:
         """Let every group, now and later, use these variables of a one-element group."""
         for name in names:
-            self._shared[name] = source
-            for obj in self.objects.values():
-                if isinstance(obj, NeuronGroup):
-                    obj.variables.add_reference(name, source, index="0")
+            self.shared[name] = source
+            for group in self.groups.values():
+                self._show_signals(group, [name])
 
-    def place(self, phase: str, *objects: Any) -> None:
+    def place(self, phase: str, *objects: BrianObject | None) -> None:
         """Run each object after those that are in the phase so far. None stands for an object that is not needed."""
         for obj in objects:
             if obj is not None:
@@ -170,4 +188,5 @@ class Circuit:
 
     def network(self) -> Network:
         """All objects, in a network to which monitors can be added. Call this once."""
+        check_circuit(self)
         return Network(*self.objects.values(), name="circuit")

@@ -5,14 +5,18 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from brian2 import Clock, EventMonitor, NeuronGroup, linked_var
+from brian2 import Clock, Equations, EventMonitor, NeuronGroup, linked_var
 from scipy.fft import irfft, next_fast_len, rfft
 
-from neuron_models import INSTANTANEOUS, NeuronModel
-from plasticity import BP, RBP, Loss
+from neuron_models import INSTANTANEOUS, InputError, NeuronModel
+from neuron_models.editing import as_parameter, as_text, flagged, reads, unit_of
+from neuron_models.parsing import parse
+from plasticity import BP, RBP, Loss, Rule
 
 from .circuit import Circuit
-from .feedforward import FeedforwardNetwork
+from .compartments import axon_gain
+from .description import Description
+from .layered import LayeredNetwork
 
 # A recurrent network has no order of evaluation, so its reference iterates to equilibrium on a faster clock.
 ITERATION = NeuronModel("du/dt = (f - u)/dt : 1", name="iteration")
@@ -26,7 +30,8 @@ class Probe:
         self, circuit: Circuit, name: str, group: NeuronGroup, variables: list[str], count: int, condition: str
     ) -> None:
         self.count = count
-        equations = "\n".join(f"{variable} : 1\nsource_{variable} : 1 (linked)" for variable in variables)
+        units = {variable: unit_of(group.equations[variable].dim) for variable in variables}
+        equations = "\n".join(f"{name} : {unit}\nsource_{name} : {unit} (linked)" for name, unit in units.items())
         probe = circuit.group(name, count, equations, group.namespace, events={"sample": condition})
         for variable in variables:
             setattr(probe, f"source_{variable}", linked_var(group, variable, index=np.arange(count)))
@@ -58,44 +63,80 @@ def lag_between(late: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
     return float(best - reach), float(correlation[best])
 
 
+def _only_errors(model: str) -> str:
+    """Of synaptic lines, the sums and what they read. The twin shares those variables, and moves none."""
+    lines = parse(model)
+    needed = {*flagged(lines, "summed"), *reads(lines, flagged(lines, "summed"))} - {"w"}
+    return as_text(
+        Equations(
+            [as_parameter(line) if n in lines.diff_eq_names else line for n, line in lines.items() if n in needed]
+        )
+    )
+
+
+def _pathway(rule: Rule) -> Rule:
+    """The way that errors take, without plasticity. For a rule that nudges, the one whose gradient it finds."""
+    if rule.recurrent or "nudge" in rule.layer_names:
+        rule = RBP if rule.recurrent else BP
+    synapses, direct = _only_errors(rule.synapses) + "\ngrad : 1", _only_errors(rule.direct)
+    random = tuple(name for name in rule.random if name in parse(synapses) or name in parse(direct))
+    return replace(rule, synapses=synapses, direct=direct, random=random)
+
+
+def _twin(description: Description, given: str, clock: Clock | None) -> Description:
+    """The same network without any lag or delay. It copies the original's input, and its `given` output variable."""
+    assert description.rule is not None
+    layers = []
+    for layer in description.layers:
+        neuron = ITERATION if clock else INSTANTANEOUS
+        if axon_gain(layer.neuron) is not None:
+            initial = {name: value for name, value in layer.neuron.initial.items() if name in parse(layer.neuron.axon)}
+            neuron = replace(neuron, axon=layer.neuron.axon, parameters=layer.neuron.parameters, initial=initial)
+        layers.append(replace(layer, neuron=neuron))
+    copy = "{0} = original : 1 (constant over dt)\noriginal : 1 (linked)"
+    layers[0], layers[-1] = (
+        replace(layers[0], equations=copy.format("r")),
+        replace(layers[-1], equations=copy.format(given)),
+    )
+    return replace(
+        description,
+        layers=tuple(layers),
+        connections=tuple(replace(each, delay=None) for each in description.connections),
+        rule=_pathway(description.rule),
+        optimiser=None,
+        loss=description.loss if given == "y" else Loss(""),
+        batch=1,
+        input_error=False,
+        start="zero",
+        name=f"{description.prefix}twin",
+        clock=clock,
+    )
+
+
 class LagMeter:
     """Compares a network's errors with those of an instantaneous twin, which shares its input, target and weights.
 
     Both are recorded, for the first copy of the batch, in the steps in which `condition` holds.
     """
 
-    def __init__(self, network: FeedforwardNetwork, condition: str = "True") -> None:
-        circuit, rule, output = network.circuit, network.rule, network.layers[-1]
-        assert rule is not None
-        self.dt, name = circuit.dt, f"{network.prefix}twin"
-        given = "y" if "y" in output.variables else "cost_slope"
-        copy = "{0} = original : 1 (constant over dt)\noriginal : 1 (linked)"
-        pathway = replace(rule, synapses="\n".join(_error_lines(rule.synapses)) + "\ngrad : 1")
-        if network.recurrent or "nudge" in rule.hidden + rule.output:
-            base = RBP if network.recurrent else BP
-            pathway = replace(base, synapses="\n".join(_error_lines(base.synapses)) + "\ngrad : 1")
-        clock = Clock(circuit.dt / ITERATIONS_PER_STEP, name=f"{name}_clock") if network.recurrent else None
+    def __init__(self, network: LayeredNetwork, condition: str = "True") -> None:
+        circuit, description, output = network.circuit, network.description, network.layers[-1]
+        if description.rule is None or not description.rule.has_errors:
+            raise InputError("The rule has no errors, so there is no lag to measure. Leave lag out.")
+        self.dt, given = circuit.dt, "y" if "y" in output.variables else "cost_slope"
+        iterates = description.symmetric or description.looped
+        clock = Clock(circuit.dt / ITERATIONS_PER_STEP, name=f"{network.prefix}twin_clock") if iterates else None
         learned = list(circuit.learned)
-        twin = type(network)(
-            *(circuit, network.sizes, ITERATION if network.recurrent else INSTANTANEOUS, pathway, None),
-            activation=network.activation,
-            loss=network.loss if given == "y" else Loss(""),
-            bias=network.has_bias,
-            input_equations=copy.format("r"),
-            output_equations=copy.format(given),
-            name=name,
-            clock=clock,
-        )
+        twin = LayeredNetwork(circuit, _twin(description, given, clock))
         circuit.learned = learned
         for layer, source, variable in [(twin.layers[0], network.layers[0], "r"), (twin.layers[-1], output, given)]:
-            layer.namespace.update(source.namespace)
+            layer.namespace.update(source.namespace | layer.namespace)
             layer.original = linked_var(source, variable, index=np.arange(len(layer)))
         circuit.place("evaluate", twin.layers[-1].subexpression_updater)
-        for kind in ("synapses", "biases", "direct"):
-            for mine, theirs in zip(getattr(twin, kind), getattr(network, kind), strict=True):
-                for variable in ("w", *pathway.random):
-                    if variable in mine.variables:
-                        mine.variables._variables[variable] = theirs.variables[variable]
+        for mine in (*twin.synapses, *twin.biases, *twin.direct):
+            theirs = circuit.objects[network.prefix + mine.name.removeprefix(twin.prefix)]
+            for variable in (mine.equations.parameter_names & theirs.equations.names) - {"grad"}:
+                mine.variables._variables[variable] = theirs.variables[variable]
         self.probes = {
             layer.name: [
                 Probe(circuit, f"{each.name}_lag", each, ["delta"], size, condition) for each in (layer, other)
@@ -107,7 +148,3 @@ class LagMeter:
         """For each layer, the lag in seconds and the correlation at that lag; NaN for errors that stayed at zero."""
         found = {name: lag_between(late["delta"], twin["delta"]) for name, (late, twin) in self.probes.items()}
         return {name: (steps * float(self.dt), correlation) for name, (steps, correlation) in found.items()}
-
-
-def _error_lines(synapses: str) -> list[str]:
-    return [line for line in synapses.splitlines() if "(summed)" in line or "(constant)" in line]

@@ -2,22 +2,45 @@
 
 from .activations import ACTIVATIONS
 from .errors import InputError
-from .model import NeuronModel, Spread
-from .neurons import ADAPTIVE, COMPLEX_LEAKY, INSTANTANEOUS, LEAKY, NEURONS, PRESYNAPTIC, PROSPECTIVE, SODIUM
+from .model import NeuronModel
+from .neurons import (
+    ADAPTIVE,
+    COMPLEX_LEAKY,
+    CORTICAL,
+    GATED,
+    INSTANTANEOUS,
+    LEAKY,
+    LIF,
+    MEMORY,
+    NEURONS,
+    PRESYNAPTIC,
+    PROSPECTIVE,
+    SELF_TUNING,
+    SODIUM,
+    trial_memory,
+)
 from .prediction_correction import prediction_correction
+from .values import Spread, Uniform
 
 __all__ = [
     "ACTIVATIONS",
     "ADAPTIVE",
     "COMPLEX_LEAKY",
+    "CORTICAL",
+    "GATED",
     "INSTANTANEOUS",
     "LEAKY",
+    "LIF",
+    "MEMORY",
     "NEURONS",
     "PRESYNAPTIC",
     "PROSPECTIVE",
+    "SELF_TUNING",
     "SODIUM",
     "InputError",
     "NeuronModel",
     "Spread",
+    "Uniform",
     "prediction_correction",
+    "trial_memory",
 ]

@@ -8,18 +8,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import sympy
-from brian2 import Equations
-from brian2.equations.codestrings import Expression
-from brian2.equations.equations import SingleEquation
+from brian2 import Equations, second
+from brian2.equations.equations import DIFFERENTIAL_EQUATION
 from brian2.parsing.sympytools import str_to_sympy, sympy_to_str
 
+from .editing import changed, zero_of
 from .errors import InputError
+from .parsing import Statement
 from .symbolic import symbol
 
-Pair = tuple[Any, Any]
+Pair = tuple[sympy.Expr, sympy.Expr]
 ZERO, ONE = sympy.Integer(0), sympy.Integer(1)
 
 
@@ -35,7 +35,7 @@ def _inverse(x: Pair) -> Pair:
     return x[0] / (x[0] ** 2 + x[1] ** 2), -x[1] / (x[0] ** 2 + x[1] ** 2)
 
 
-def _function(name: str, a: Any, b: Any) -> Pair | None:
+def _function(name: str, a: sympy.Expr, b: sympy.Expr) -> Pair | None:
     cos, sin, tanh = sympy.cos(b), sympy.sin(b), sympy.tanh(a)
     return {
         "exp": (sympy.exp(a) * cos, sympy.exp(a) * sin),
@@ -48,7 +48,7 @@ def _function(name: str, a: Any, b: Any) -> Pair | None:
     }.get(name)
 
 
-def _parts(expression: Any, names: set[str]) -> Pair:
+def _parts(expression: sympy.Expr, names: set[str]) -> Pair:
     if expression.is_Symbol and expression.name == "I":
         return ZERO, ONE
     if not expression.args:
@@ -74,20 +74,41 @@ def _parts(expression: Any, names: set[str]) -> Pair:
     )
 
 
-def split_complex(equations: Equations, complex_names: Iterable[str]) -> Equations:
-    """Real equations, given the inputs that are complex. Whatever they reach becomes complex too."""
-    names, known = set(complex_names), -1
+def complex_names(equations: Equations, inputs: Iterable[str]) -> set[str]:
+    """The complex inputs, and whatever they or ``I`` reach."""
+    names, known = set(inputs), -1
     sides = {name: str_to_sympy(expression.code) for name, expression in equations.eq_expressions}
     while known < len(names):
         known = len(names)
-        parts = {name: _parts(side, names) for name, side in sides.items()}
-        names |= {name for name, pair in parts.items() if pair[1] != 0}
-    result = []
-    for name, equation in equations.items():
-        for part, new_name in enumerate([name, imaginary(name)][: 1 + (name in names)]):
-            changed = name in parts and parts[name][part] != sides[name]
-            expression = Expression(sympy_to_str(parts[name][part])) if changed else equation.expr
-            result.append(
-                SingleEquation(equation.type, new_name, equation.dim, equation.var_type, expression, equation.flags)
-            )
+        names |= {name for name, side in sides.items() if name not in names and _parts(side, names)[1] != 0}
+    return names
+
+
+def split_complex(equations: Equations, inputs: Iterable[str]) -> Equations:
+    """Real equations, given the inputs that are complex."""
+    names, result = complex_names(equations, inputs), []
+    for name, line in equations.items():
+        codes: list[str | None] = [None, None]
+        if line.expr is not None:
+            side = str_to_sympy(line.expr.code)
+            codes = [None if part == side else sympy_to_str(part) for part in _parts(side, names)]
+        result.append(changed(line, code=codes[0]))
+        if name in names:
+            per_time = line.type == DIFFERENTIAL_EQUATION
+            code = zero_of(line.dim / second.dim**per_time) if codes[1] == "0" else codes[1]
+            result.append(changed(line, imaginary(name), code))
     return Equations(result)
+
+
+def split_statements(statements: Iterable[Statement], inputs: Iterable[str]) -> list[Statement]:
+    """Real statements, given the variables that are complex before the first."""
+    names, result = set(inputs), []
+    for name, expression in statements:
+        side = str_to_sympy(expression)
+        real, imag = _parts(side, names)
+        if imag == 0 and name not in names:
+            result.append((name, expression if real == side else sympy_to_str(real)))
+        else:
+            names.add(name)
+            result += [("_real", sympy_to_str(real)), (imaginary(name), sympy_to_str(imag)), (name, "_real")]
+    return result

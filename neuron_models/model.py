@@ -2,74 +2,26 @@
 
 from __future__ import annotations
 
-import html
-import re
-import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from functools import cached_property
 
 import numpy as np
-from brian2 import Equations, Quantity, get_dimensions, second
-from brian2.equations.codestrings import Expression
-from brian2.equations.equations import PARAMETER, SingleEquation
+from brian2 import Equations, Quantity, ms
 
-from .errors import InputError, unknown
-from .parsing import check_units, parse
-from .symbolic import expanded, symbol
+from . import values
+from .checks import check_model
+from .compartment import Compartment, as_error_names, linear_lines, medians, resting_point
+from .editing import as_text, changed, edit, flagged, reads, rename, substitute, without, without_flag, written
+from .errors import InputError
+from .integration import Method
+from .parsing import parse, spelled, spelled_keys
+from .printing import Printable
+from .sensitivities import Sensitivities
+from .values import Spread as Spread
+from .values import Value
 
-
-@dataclass(frozen=True)
-class Spread:
-    """A parameter that differs from neuron to neuron: log-normal, with this median and this sd of its logarithm."""
-
-    median: Any
-    sd: float
-
-    def __str__(self) -> str:
-        return f"{self.median} * exp({self.sd} * randn())"
-
-
-def edit(text: str, lines: str) -> str:
-    """`text`, with each of `lines` in place of the equation for the same variable, or added at the end."""
-    result = textwrap.dedent(text).strip("\n")
-    equation = r"(?m)^[ \t]*(?:d{0}[ \t]*/[ \t]*dt|{0})[ \t]*(?:=(?:[^:#]|#.*)*)?:.*$"
-    lines = textwrap.dedent(lines).strip("\n")
-    for name in parse(lines).names:
-        pattern = re.compile(equation.format(re.escape(name)))
-        new = "".join(match.group(0).strip() for match in pattern.finditer(lines))
-        old = pattern.search(result)
-        result = f"{result[: old.start()]}{new}{result[old.end() :]}" if old else f"{result}\n{new}"
-    return result
-
-
-class Printable:
-    """A value whose printed form is its equations, in a terminal and in a notebook."""
-
-    name: str
-    parameters: Mapping[str, Any]
-
-    def _sections(self) -> dict[str, str]:
-        raise NotImplementedError
-
-    def __str__(self) -> str:
-        values = "\n".join(f"{name} = {value}" for name, value in self.parameters.items())
-        sections = {**self._sections(), "parameters": values}
-        parts = [
-            f"{title}:\n{textwrap.indent(textwrap.dedent(text).strip(), '    ')}"
-            for title, text in sections.items()
-            if text
-        ]
-        return "\n".join([f"{type(self).__name__} '{self.name}'", *parts])
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
-
-    def with_parameters(self, **values: Any) -> Self:
-        """A copy with other values for some parameters."""
-        for name in values.keys() - self.parameters.keys():
-            raise unknown(f"parameter of '{self.name}',", name, self.parameters)
-        return replace(self, parameters={**self.parameters, **values})  # type: ignore[type-var]
+USUAL_DT, USUAL_SIZE = 1 * ms, 100
 
 
 @dataclass(frozen=True)
@@ -78,63 +30,82 @@ class NeuronModel(Printable):
 
     Parameters
     ----------
-    equations : str
-        Brian equations that define the dimensionless state `u` from the total input `f`. Euler's method integrates
-        them.
+    equations : str or Equations
+        Brian equations that define the dimensionless output `u` from the dimensionless total input `f`. All else may
+        have units. A state with the flag ``(persistent)`` is never reset, and is saved with the weights.
     parameters : mapping
-        A value for each other name: a number or quantity; an array that broadcasts to (batch, neurons); a `Spread`;
-        or the name of another parameter, whose value it then shares.
+        A value for each other name: a number or quantity; an array that broadcasts to (batch, neurons); a `Spread` or
+        `Uniform`; a `TimedArray` or Brian function; or the name of another parameter, whose value it then shares.
     name : str
         For figures and files.
     axon : str
         Optional equations that define what the neuron sends, `sent`, from its rate `r`.
     error_model : NeuronModel, optional
-        The dynamics of the error compartment, if they differ.
+        The dynamics of the error compartment, if they are not to follow from the neuron's.
+    method : str
+        One of Brian's integration methods. `f` is held over each step.
+    threshold, reset, refractory
+        As for `NeuronGroup`.
+    initial : mapping
+        The value of some states at the start of each sequence, as quantities or expressions. The others start at rest.
+    surrogate : str
+        The derivative of the rate `r` by `f` that learning assumes, in place of the activation's: for spikes.
+    learned : tuple of str
+        The parameters that a memory layer learns. One with a unit learns its logarithm, ``log_<name>``.
+    limits : str
+        Statements that keep those parameters in their range, at every step.
+    origin : str
+        The shipped model whose tuned learning rates it has. Edits and renamed copies keep it.
     """
 
     equations: str
-    parameters: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, Value] = field(default_factory=dict)
     name: str = "custom"
     axon: str = ""
     error_model: NeuronModel | None = None
+    method: Method = "euler"
+    threshold: str | None = None
+    reset: str | None = None
+    refractory: Quantity | str | bool = False
+    initial: Mapping[str, Value] = field(default_factory=dict)
+    surrogate: str = ""
+    learned: tuple[str, ...] = ()
+    limits: str = ""
+    origin: str = ""
 
     def __post_init__(self) -> None:
-        equations = parse(self.equations)
-        if "u" not in equations.names or equations["u"].type == PARAMETER or not equations["u"].dim.is_dimensionless:
-            raise InputError(
-                "The equations do not define a dimensionless 'u'. Add one such as 'du/dt = (f - u)/tau : 1'."
-            )
-        if "f" in equations.names or "f" not in equations.identifiers:
-            raise InputError("The equations must use the input 'f', and not define it: 'du/dt = (f - u)/tau : 1'.")
-        for name, equation in equations.items():
-            if equation.type == PARAMETER or name in self.parameters:
-                raise InputError(
-                    f"'{name}' needs exactly one value: in a line such as '{name} = 0.5 : 1', or as a parameter."
-                )
-            if set(equation.flags) - {"constant over dt"}:
-                raise InputError(
-                    f"The flag '{equation.flags[0]}' of '{name}' has no meaning in a neuron model. Remove it."
-                )
-        typical = self.typical_values()
-        for name, value in typical.items():
-            numbers = np.asarray(value)
-            if numbers.dtype.kind not in "iuf" or not np.isfinite(numbers).all():
-                raise InputError(f"{name} = {value} is not a finite number or quantity.")
-            if name.startswith("tau") and get_dimensions(value) is not second.dim:
-                raise InputError(f"{name} = {value} is not a time. Give its unit, as in 100*ms.")
-            if name.startswith("tau") and (numbers.min() < 0 or (numbers.min() == 0 and name != "tau_prime")):
-                raise InputError(f"{name} = {np.min(value)} is not positive. Use a time above zero, such as 100 ms.")
-        check_units(equations, {"f": 1, **typical})
-        check_units(parse(self.axon), {"r": 1, **typical})
-        if self.axon and "sent" not in parse(self.axon).names:
-            raise InputError("The axon's equations do not define 'sent'. Add one such as 'sent = r : 1'.")
+        tidied = {
+            "equations": as_text(self.equations),
+            "axon": as_text(self.axon),
+            "parameters": {name: values.as_function(v) for name, v in spelled_keys(self.parameters).items()},
+            "initial": spelled_keys(self.initial),
+            "learned": tuple(map(spelled, [self.learned] if isinstance(self.learned, str) else self.learned)),
+            "method": tuple(self.method) if isinstance(self.method, list) else self.method,
+        }
+        for name in ("threshold", "reset", "refractory", "surrogate", "limits"):
+            if isinstance(getattr(self, name), str):
+                tidied[name] = spelled(getattr(self, name))
+        for name, value in tidied.items():
+            object.__setattr__(self, name, value)
+        check_model(self)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def _sections(self) -> dict[str, str]:
-        return {"equations": self.equations, "axon": self.axon, "error compartment": str(self.error_model or "")}
+        options = {"threshold": self.threshold, "reset": self.reset, "refractory": self.refractory}
+        options |= {"surrogate slope": self.surrogate, "learned": ", ".join(self.learned), "limits": self.limits}
+        options |= {"method": self.method} if self.method != "euler" else {}
+        options["initial"] = "\n".join(f"{name} = {value}" for name, value in self.initial.items())
+        sections = {"equations": self.equations, "axon": self.axon}
+        sections |= {title: str(value) for title, value in options.items() if value}
+        if self.learned or self.is_complex:
+            sections |= Sensitivities(self).sections()
+        return sections | {"error compartment": self.error_model.equations if self.error_model else ""}
 
-    def with_equations(self, lines: str, name: str | None = None, **parameters: Any) -> NeuronModel:
+    def with_equations(self, lines: str | Equations, name: str | None = None, **parameters: Value) -> NeuronModel:
         """A copy in which `lines` replace the equations for the same variables; new ones and `parameters` are added."""
-        equations, parameters = edit(self.equations, lines), {**self.parameters, **parameters}
+        equations, parameters = edit(self.equations, lines), {**self.parameters, **spelled_keys(parameters)}
         return replace(self, equations=equations, parameters=parameters, name=name or f"edited {self.name}")
 
     def with_noise(self, strength: Quantity) -> NeuronModel:
@@ -143,65 +114,91 @@ class NeuronModel(Printable):
             raise InputError(
                 f"'{self.name}' neurons pass f on unfiltered, so white noise would be infinite. Use others."
             )
-        equations, noisy_input = parse(self.equations), {"f": "(f + noise*xi_input)"}
+        equations, level = parse(self.equations), "input_noise" if "noise" in self.names else "noise"
         lines = [
-            f"d{name}/dt = {substitute(side.code, noisy_input)} : {unit_of(equations[name].dim)}"
+            written(changed(equations[name], code=substitute(side.code, {"f": f"(f + {level}*xi_input)"})))
             for name, side in equations.get_substituted_expressions()
+            if "f" in side.identifiers
         ]
-        noisy = self.with_equations("\n".join(lines), self.name, noise=strength)
-        return replace(noisy, error_model=self.error_model or self)
+        noisy = self.with_equations("\n".join(lines), self.name, **{level: strength})
+        return replace(noisy, error_model=self.error_model or self) if self.error_kind() == "copy" else noisy
+
+    # --- What the model is ---
+
+    @cached_property
+    def dynamics(self) -> Equations:
+        """The equations as Brian takes them: without our flag, and without lines that only declare what is given."""
+        equations = without_flag(parse(self.equations), "persistent")
+        equations = without(equations, [n for n in ("f", *self.parameters) if n in equations.parameter_names])
+        return rename(equations, {"i": "int(i)"}) if "i" in self._places(1) else equations
+
+    def _places(self, size: int) -> dict[str, Value]:
+        """Brian's `i` and `N`, if it uses them: here they count within one copy of a layer."""
+        equations = parse(self.equations)
+        used = equations.identifiers - equations.names - self.parameters.keys()
+        places: dict[str, Value] = {"i": np.arange(size, dtype=float), "N": float(size)}
+        return {name: value for name, value in places.items() if name in used}
+
+    @property
+    def names(self) -> set[str]:
+        """All that the model defines."""
+        return {*self.dynamics.names, *parse(self.axon).names, *self.parameters}
+
+    @property
+    def persistent(self) -> list[str]:
+        return flagged(parse(self.equations), "persistent") + flagged(parse(self.axon), "persistent")
 
     @property
     def is_instantaneous(self) -> bool:
         """Whether `u` follows `f` within the same time step."""
-        equations = parse(self.equations)
-        return "u" not in equations.diff_eq_names and bool(expanded(equations)["u"].has(symbol("f")))
+        return "u" in self.dynamics.subexpr_names and "f" in reads(self.dynamics, ["u"])
 
-    def _resolved(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        for value in values.values():
-            if isinstance(value, str) and isinstance(values.get(value, ""), str):
-                raise InputError(f"The parameter value {value!r} names no other parameter. Give a quantity: 100*ms.")
-        return {name: values[value] if isinstance(value, str) else value for name, value in values.items()}
+    @property
+    def is_complex(self) -> bool:
+        """Whether it uses the imaginary unit."""
+        return "I" in self.dynamics.identifiers - self.names
 
-    def typical_values(self) -> dict[str, Any]:
-        return self._resolved({k: v.median if isinstance(v, Spread) else v for k, v in self.parameters.items()})
+    @property
+    def is_linear(self) -> bool:
+        return self.threshold is None and Compartment.typical(self, USUAL_DT).system().is_linear()
 
-    def draw_values(self, size: int, rng: np.random.Generator) -> dict[str, Any]:
+    def error_kind(self, dt: Quantity = USUAL_DT) -> str:
+        """What its error compartment is: a "copy" of the neuron, its "linearisation" at rest, or "prospective"."""
+        source = self.error_model or self
+        compartment = Compartment.typical(source, dt)
+        if source.threshold is not None or (compartment.point is None and not compartment.is_plain):
+            return "prospective"
+        if compartment.point is None:
+            return "prospective" if self.error_model is None else "copy"
+        silent = compartment.system()(compartment.point)[-1] == 0 and "t" not in source.dynamics.identifiers
+        ordinary = compartment.is_plain and not source.persistent and not compartment.point.any()
+        return "copy" if silent and (ordinary or self.error_model is not None) else "linearisation"
+
+    def rest(self, f: float = 0.0, dt: Quantity = USUAL_DT) -> dict[str, float | Quantity]:
+        """The stable resting value of each state, and of `u`, for a constant input and the typical parameters.
+
+        Persistent states are held at their initial values. `dt` matters only for equations that use it.
+        """
+        system, point = resting_point(self, dt, f)
+        numbers, dimensions = system.at(point), system.equations.dimensions
+        names = [name for name, line in system.equations.items() if line.type != "subexpression" or name == "u"]
+        return {name: Quantity(float(numbers[name]), dimensions[name]) for name in names}
+
+    def linearised(self, f: float = 0.0, dt: Quantity = USUAL_DT) -> NeuronModel:
+        """The linear model of small deviations from `rest`."""
+        system, point = resting_point(self, dt, f)
+        equations, coefficients = linear_lines(system, system.jacobian(point))
+        method = "euler" if self.method == "euler" else "exponential_euler"
+        return NeuronModel(as_text(equations), coefficients, f"linearised {self.name}", method=method)
+
+    def typical_values(self) -> dict[str, Value]:
+        return values.typical(self.parameters) | medians(self._places(USUAL_SIZE))
+
+    def draw_values(self, size: int, rng: np.random.Generator) -> dict[str, Value]:
         """The parameters of `size` neurons."""
-        return self._resolved(
-            {
-                name: value.median * np.exp(value.sd * rng.standard_normal(size))
-                if isinstance(value, Spread)
-                else value
-                for name, value in self.parameters.items()
-            }
-        )
+        return values.drawn(self.parameters, size, rng) | self._places(size)
 
     def as_error_compartment(self) -> tuple[Equations, dict[str, str]]:
         """The equations with `delta` for `u` and ``_delta`` after every other name, and the new names."""
-        equations = parse(self.equations)
-        own = equations.names | equations.stochastic_variables | set(self.parameters) | {"f"}
-        names = {name: f"{name}_delta" for name in own} | {"u": "delta"}
-        return rename(equations, names), names
-
-
-def unit_of(dimension: Any) -> str:
-    """A dimension as it is written after an equation's colon."""
-    return "1" if dimension.is_dimensionless else repr(dimension)
-
-
-def substitute(expression: str, names: Mapping[str, str]) -> str:
-    return re.sub(r"(?<![\w.])[A-Za-z_]\w*", lambda match: names.get(match[0], match[0]), expression)
-
-
-def rename(equations: Equations, names: Mapping[str, str]) -> Equations:
-    """Rename variables and other identifiers, all at once."""
-
-    def renamed(equation: SingleEquation) -> SingleEquation:
-        code = equation.expr and substitute(equation.expr.code, names)
-        name = names.get(equation.varname, equation.varname)
-        return SingleEquation(
-            equation.type, name, equation.dim, equation.var_type, code and Expression(code), equation.flags
-        )
-
-    return Equations([renamed(equation) for equation in equations.values()])
+        names = as_error_names(self.dynamics, self.parameters, "delta")
+        return rename(self.dynamics, names), names

@@ -1,90 +1,124 @@
-"""A neuron model's linearisation at rest: whether its Euler steps are stable, and how late it responds."""
+"""What a neuron model's linearisation at rest tells: whether its steps are stable, and how late it responds."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-import sympy
-from brian2 import Quantity, get_dimensions, second
-from brian2.core.namespace import DEFAULT_UNITS
+from brian2 import Function, Quantity, get_dimensions, second
 
+from .compartment import Compartment, medians
+from .editing import as_equations, reads
 from .errors import InputError
 from .model import NeuronModel
+from .numeric import System, transfer
 from .parsing import parse
-from .symbolic import differentiate, expanded, symbol
-
-_NUMPY = {"clip": np.clip, "int_": lambda x: np.trunc(np.asarray(x, float)), "exprel": lambda x: 1.0}
+from .values import Value
 
 
-@functools.cache
-def _jacobian(text: str, output: str = "u") -> tuple[list[str], dict[tuple[str, str], Any]]:
-    """The states, and the derivative of each state's rate and of the output by each state and by `f`."""
-    equations = parse(text)
-    states, sides = sorted(equations.diff_eq_names), expanded(equations)
-    rows = {**{name: sides[name] for name in states}, "output": symbol(output) if output in states else sides[output]}
-    return states, {(row, by): differentiate(side, by) for row, side in rows.items() for by in (*states, "f")}
-
-
-@functools.cache
-def _compiled(expression: Any) -> tuple[list[str], Any]:
-    symbols = sorted(expression.free_symbols, key=str)
-    return [str(name) for name in symbols], sympy.lambdify(symbols, expression, [_NUMPY, "numpy"])
-
-
-def _evaluate(expression: Any, values: Mapping[str, Any], dt: Quantity) -> np.ndarray:
-    """At zero state and input."""
-    known, (names, function) = {**DEFAULT_UNITS, **values, "dt": dt}, _compiled(expression)
-    arguments = [np.asarray(known.get(name, 0.0), float) for name in names]
-    with np.errstate(all="ignore"):
-        return np.asarray(function(*arguments), float)
-
-
-def check_time_step(model: NeuronModel, values: Mapping[str, Any], dt: Quantity) -> None:
-    """Refuse a state that decays faster than the time step can follow."""
-    states, jacobian = _jacobian(model.equations)
-    for (row, by), expression in jacobian.items():
-        used = [name for name in values if expression.has(symbol(name))]
-        slope = _evaluate(expression, values, dt)
-        if used and not np.isfinite(slope).all() and not expression.has(*map(symbol, [*states, "f"])):
-            shown = ", ".join(f"{name} = {np.min(values[name])}" for name in used)
-            raise InputError(f"With {shown}, the equation for '{row}' divides by zero. Change one of these values.")
-        if row == by and np.min(slope) * float(dt) < -1 - 1e-9:
-            times = [name for name in used if get_dimensions(values[name]) is second.dim]
-            name = times[0] if len(times) == 1 else f"the time constant of '{row}'"
+def _check_finite(compartment: Compartment, system: System, point: np.ndarray) -> None:
+    """At rest or just beside it, so that a rate function may be 0/0 at one voltage."""
+    usable = np.isfinite(system(point)) | np.isfinite(system(point + 0.01 * system.sizes))
+    for row, name in enumerate([*system.states, system.output]):
+        if not usable[..., row].all():
+            used = sorted(reads(system.equations, [name]) & compartment.values.keys())
+            numbers = [key for key in used if not isinstance(compartment.values[key], Function)]
+            shown = ", ".join(f"{key} = {np.min(compartment.values[key])}" for key in numbers) or "its numbers"
+            if system.step is None:
+                raise InputError(f"With {shown}, the equation for '{name}' divides by zero or overflows. Change one.")
             raise InputError(
-                f"{name} = {-1e3 / np.min(slope):.3g} ms is shorter than dt = {1e3 * float(dt):.3g} ms, so '{row}' "
-                f"would ring or diverge. Use {name} >= dt or a smaller dt."
+                f"With {shown}, method = {compartment.method!r} gives no number for '{name}', as happens when a rate "
+                "is zero, two time constants are equal or the solution oscillates. Use method='rk4'."
             )
 
 
-@functools.cache
-def _linear_system(text: str, output: str, values: tuple[tuple[str, float], ...], dt: float) -> np.ndarray:
-    states, jacobian = _jacobian(text, output)
-    rows = [[_evaluate(jacobian[row, by], dict(values), dt) for by in (*states, "f")] for row in (*states, "output")]
-    return np.array(rows)
+def _check_decay(compartment: Compartment, system: System, matrix: np.ndarray) -> None:
+    dt = float(compartment.dt)
+    for row, state in enumerate(system.states):
+        fastest = np.min(matrix[..., row, row])
+        if fastest * dt < -1 - 1e-6:
+            used = system.equations[state].identifiers & compartment.values.keys()
+            times = [name for name in used if get_dimensions(compartment.values[name]) is second.dim]
+            times = [name for name in times if np.isclose(-fastest * float(np.min(compartment.values[name])), 1)]
+            name = times[0] if times else f"the time constant of '{state}'"
+            remedy = f"{name} >= dt or a smaller dt" if times else "a smaller dt, or method='exponential_euler'"
+            raise InputError(
+                f"{name} = {-1e3 / fastest:.3g} ms is shorter than dt = {1e3 * dt:.3g} ms, so '{state}' would ring "
+                f"or diverge. Use {remedy}."
+            )
 
 
-def _typical_system(model: NeuronModel, dt: Quantity) -> np.ndarray:
-    """From the input `f` to `u`, or to what the axon sends if the rate were `u`."""
-    values = tuple((name, float(np.median(np.asarray(value)))) for name, value in model.typical_values().items())
+def _growth(matrix: np.ndarray, dt: Quantity) -> np.ndarray:
+    """Of a small deviation, in each step."""
+    return np.abs(np.linalg.eigvals(np.eye(matrix.shape[-1]) + float(dt) * matrix)).max(axis=-1, initial=0)
+
+
+def check_compartment(compartment: Compartment) -> None:
+    """Refuse a compartment that cannot start, or whose steps would diverge where its equations do not."""
+    system = compartment.system(typical=False)
+    origin = np.zeros(len(system.sizes))
+    if (
+        not np.isfinite(
+            system(origin + system.sizes * np.array([-6.3, 0.37, 1.1]).reshape(3, *[1] * len(system.shape), 1))
+        )
+        .all(axis=-1)
+        .any()
+    ):
+        _check_finite(compartment, system, origin)
+    resting = compartment.resting_values()
+    resting |= compartment.initial_numbers(compartment.values, resting)
+    point = np.stack(np.broadcast_arrays(*(resting[name] for name in system.states), 0.0), axis=-1)
+    stepped = compartment.system(typical=False, stepped=True)
+    if compartment.equations.is_stochastic:
+        compartment.step()
+    for each in (system, stepped):
+        _check_finite(compartment, each, point)
+    matrix, achieved = (np.nan_to_num(each.jacobian(point)[..., :-1, :-1]) for each in (system, stepped))
+    if compartment.method == "euler":
+        _check_decay(compartment, system, matrix)
+    if system.states:
+        growth = _growth(achieved, compartment.dt)
+        if ((np.linalg.eigvals(matrix).real.max(axis=-1) < 0) & (growth > 1 + 1e-9)).any():
+            raise InputError(
+                f"'{compartment.name}' neurons are stable at rest, but with method = {compartment.method!r} and dt = "
+                f"{compartment.dt} a deviation grows {np.max(growth):.4g} times in each step. Use a smaller dt, or "
+                "method='rk4'."
+            )
+
+
+def check_time_step(model: NeuronModel, values: Mapping[str, Value], dt: Quantity) -> None:
+    check_compartment(Compartment.of(model, values, dt))
     if model.axon:
-        return _linear_system(f"{model.equations}\n{model.axon}\nr = u : 1", "sent", values, float(dt))
-    return _linear_system(model.equations, "u", values, float(dt))
+        check_compartment(Compartment.axon(model, values, dt))
+
+
+def _steps_at_rest(model: NeuronModel, dt: Quantity) -> np.ndarray:
+    """The linearised step from the input `f` to `u`, or to what the axon sends if the rate were `u`."""
+    compartment = Compartment.typical(model, dt)
+    if model.axon:
+        axon = Compartment.axon(model, medians(model.typical_values()), dt)
+        equations = as_equations(compartment.equations, axon.equations, parse("r = u : 1"))
+        compartment = replace(
+            compartment,
+            equations=equations,
+            ports=("f", "sent"),
+            initial={**compartment.initial, **axon.initial},
+            persistent=compartment.persistent + axon.persistent,
+        )
+    if compartment.point is None:
+        raise InputError(f"{compartment.no_single_rest()} This rule needs their response at rest. Use another rule.")
+    return compartment.system(stepped=True).jacobian(compartment.point)
 
 
 def phase_delay(model: NeuronModel, omega: Quantity, dt: Quantity) -> Quantity:
     """By how long the neuron's response to a small sine is late: one step, for a prospective neuron."""
-    system, step = _typical_system(model, dt), float(dt)
-    change = (np.exp(1j * float(omega) * step) - 1) / step * np.eye(len(system) - 1)
-    response = system[-1, :-1] @ np.linalg.solve(change - system[:-1, :-1], system[:-1, -1]) + system[-1, -1]
-    return -np.angle(response) / omega
+    change = (np.exp(1j * float(omega * dt)) - 1) / float(dt)
+    return -np.angle(transfer(_steps_at_rest(model, dt), change)) / omega
 
 
-def growth_per_step(model: NeuronModel, gain: float, dt: Quantity) -> float:
+def growth_per_step(model: NeuronModel, gain: complex | np.ndarray, dt: Quantity) -> np.ndarray:
     """By what factor a perturbation grows in each step, if the neuron's input is `gain` times its own `u`."""
-    system = _typical_system(model, dt)
-    closed = system[:-1, :-1] + gain * np.outer(system[:-1, -1], system[-1, :-1])
-    return float(np.abs(np.linalg.eigvals(np.eye(len(closed)) + float(dt) * closed)).max())
+    matrix = _steps_at_rest(model, dt)
+    loop = np.multiply.outer(gain, np.outer(matrix[:-1, -1], matrix[-1, :-1]))
+    return _growth(matrix[:-1, :-1] + loop, dt)

@@ -1,7 +1,13 @@
 """Advantage actor-critic. `score` is the derivative of the chosen action's log-probability by the actor's output."""
 
-from .backpropagation import BP
+import itertools
+from dataclasses import replace
+
+from neuron_models.editing import as_text, fresh, rename, substitute
+from neuron_models.parsing import parse
+
 from .objectives import Loss
+from .rule import Rule
 
 # --- Choosing an action ---
 
@@ -35,8 +41,21 @@ ADVANTAGE = """
 """
 ACTOR_LOSS = Loss("cost_slope = -advantage*score_late : 1", name="actor")
 CRITIC_LOSS = Loss("cost_slope = -advantage : 1", name="critic")
-# The advantage corrects the value of the earlier state. Paired with present rates, it drives the values apart.
-CRITIC_SYNAPSES = "grad = delta_post*r_late_pre : 1 (batch mean)"
+
+
+def delayed(name: str, steps: int, unit: str = "1", source: str | None = None) -> str:
+    """Equations for ``<name>_late``, the value that `source` (by default `name`) had `steps` steps ago."""
+    chain = [source or name, *(f"{name}_{k}" for k in range(1, steps + 1))]
+    lines = [f"d{later}/dt = ({earlier} - {later})/dt : {unit}" for earlier, later in itertools.pairwise(chain)]
+    return "\n".join([*lines, f"{name}_late = {chain[-1]} : {unit}"])
+
+
+def with_earlier_rates(rule: Rule, steps: int) -> Rule:
+    """The critic's rule. The advantage corrects an earlier state's value; with present rates it drives values apart."""
+    rate = "r" if not {"r_late", "r_1", "r_2", "r_3"} & rule.names else "earlier_r"
+    everywhere = f"{rule.everywhere}\n{delayed(rate, steps, source='outgoing')}"
+    return replace(rule, everywhere=everywhere, synapses=substitute(rule.synapses, {"r_pre": f"{rate}_late_pre"}))
+
 
 # --- With each observation held for several steps ---
 
@@ -48,11 +67,16 @@ HELD_ADVANTAGE = """
 """
 HELD_ACTOR_LOSS = Loss("cost_slope = -score : 1", name="actor")
 HELD_CRITIC_LOSS = Loss("cost_slope = -1 : 1", name="critic")
-ELIGIBILITY = BP.with_equations(
-    name="eligibility",
-    synapses="""
-    credit = delta_post*r_pre                                                             : 1 (batch mean)
-    deligibility/dt = committing*(going_on*(credit + retention*eligibility) - eligibility)/dt : 1
-    grad = advantage*eligibility                                                          : 1
-    """,
-)
+ELIGIBILITY = """
+    deligibility/dt = committing*(going_on*(credit + retention*eligibility) - eligibility)/dt : 1 (per copy)
+    grad = advantage*eligibility                                                              : 1
+"""
+
+
+def with_eligibility(rule: Rule) -> Rule:
+    """The rule whose gradient, as `credit`, feeds a trace that the advantage gates."""
+    if not rule.uses_optimiser:
+        return rule
+    clashing = (parse(ELIGIBILITY).identifiers - {"dt"}) & rule.names
+    rule = rule.renamed({name: fresh(f"{name}_rule", rule.names) for name in clashing})
+    return replace(rule, synapses=as_text(rename(parse(rule.synapses), {"grad": "credit"})) + ELIGIBILITY)

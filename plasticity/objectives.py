@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from brian2 import Equations
+
+from neuron_models.editing import changed, edit
+from neuron_models.parsing import parse
 
 
 @dataclass(frozen=True)
@@ -36,3 +41,10 @@ CROSS_ENTROPY = Loss(
 )
 
 LOSSES = {loss.name: loss for loss in (SQUARED_ERROR, CROSS_ENTROPY)}
+
+
+def only_where_scored(loss: Loss) -> Loss:
+    """The loss times each output's `scored`, which is 1 or 0."""
+    lines = parse(loss.equations)
+    masked = [changed(lines[name], code=f"scored*({lines[name].expr.code})") for name in ("cost", "cost_slope")]
+    return replace(loss, equations=edit(loss.equations, Equations(masked)))

@@ -7,9 +7,11 @@ from dataclasses import dataclass, field, replace
 
 from brian2 import Equations
 
+from neuron_models.editing import as_text, edit, rename, substitute, without
 from neuron_models.errors import InputError
-from neuron_models.model import Printable, edit, rename
-from neuron_models.parsing import parse
+from neuron_models.parsing import parse, spelled_keys
+from neuron_models.printing import Printable
+from neuron_models.values import Value, check_finite
 
 
 @dataclass(frozen=True)
@@ -20,17 +22,46 @@ class Optimiser(Printable):
     """
 
     equations: str
-    schedule: str
-    parameters: Mapping[str, float] = field(default_factory=dict)
+    schedule: str = ""
+    parameters: Mapping[str, Value] = field(default_factory=dict)
     name: str = "custom"
 
     def __post_init__(self) -> None:
-        parse(self.schedule)
+        object.__setattr__(self, "equations", as_text(self.equations))
+        object.__setattr__(self, "schedule", as_text(self.schedule))
+        object.__setattr__(self, "parameters", spelled_keys(self.parameters))
+        check_finite(self.parameters)
+        defined = [*parse(self.schedule), *parse(self.equations), *self.parameters]
+        for name in (name for name in defined if defined.count(name) > 1):
+            raise InputError(f"The optimiser defines '{name}' twice. Remove one.")
         if "w" not in parse(self.equations).diff_eq_names:
             raise InputError("The optimiser does not move the weight. Add a line such as 'dw/dt = -eta*grad/dt : 1'.")
 
     def _sections(self) -> dict[str, str]:
         return {"equations": self.equations, "schedule": self.schedule}
+
+    @property
+    def names(self) -> set[str]:
+        """All that it defines."""
+        return {*parse(self.schedule), *parse(self.equations), *self.parameters}
+
+    def with_equations(
+        self, lines: str | Equations = "", name: str | None = None, schedule: str | Equations = "", **parameters: Value
+    ) -> Optimiser:
+        """A copy in which `lines` replace the equations for the same variables, in either part.
+
+        New `lines` are added for each weight, and new `schedule` lines for all of them. So are `parameters`.
+        """
+        given = parse(as_text(lines))
+        shared = Equations([line for key, line in given.items() if key in parse(self.schedule)])
+        own = without(given, shared.names) if len(shared) else lines
+        return replace(
+            self,
+            equations=edit(self.equations, own),
+            schedule=edit(edit(self.schedule, shared), schedule),
+            parameters={**self.parameters, **spelled_keys(parameters)},
+            name=name or f"edited {self.name}",
+        )
 
     def applied_to(self, parameter: str, gradient: str) -> Equations:
         """The equations for a parameter other than `w`."""
@@ -69,10 +100,11 @@ ADAM = Optimiser(
 )
 
 
-def at_constant_rate(optimiser: Optimiser, rate: float) -> Optimiser:
-    """A copy without the cosine schedule, for training that stops when it has succeeded."""
-    schedule = edit(optimiser.schedule, "eta = plastic*learning_rate : 1")
-    return replace(optimiser, schedule=schedule).with_parameters(learning_rate=rate)
+def at_constant_rate(optimiser: Optimiser, rate: float | None) -> Optimiser:
+    """A copy whose schedule stays at its start, for training that stops when it has succeeded."""
+    schedule = substitute(optimiser.schedule, {} if "progress" in optimiser.names else {"progress": "0"})
+    constant = replace(optimiser, schedule=schedule)
+    return constant if rate is None else constant.with_parameters(learning_rate=rate)
 
 
 OPTIMISERS = {optimiser.name: optimiser for optimiser in (ADAM, SGD)}

@@ -1,25 +1,47 @@
-"""Real-time recurrent learning for complex leaky neurons. Each sensitivity S is the derivative of u by a parameter.
+"""Real-time recurrent learning: a memory neuron's sensitivities, multiplied by its error, are the gradient.
 
-The error is ``delta = dL/dRe(u) + I*dL/dIm(u)``.
+A complex neuron's error is ``delta = dL/dRe(u) + I*dL/dIm(u)``.
 """
 
-NEURON_SENSITIVITIES = """
-    dS_log_tau/dt = (-(1 + I*omega)*S_log_tau - drive) / tau : 1
-    dS_omega/dt = (-(1 + I*omega)*S_omega - I*u) / tau       : 1
-    grad_log_tau = real(conj(delta)*S_log_tau)               : 1
-    grad_omega = real(conj(delta)*S_omega)                   : 1
-"""
+from __future__ import annotations
 
-SYNAPSE_SENSITIVITIES = """
-    dS/dt = (-(1 + I*omega_post)*S + r_pre) / tau_post : 1               # an eligibility trace
-    grad = delta_post*conj(S)                          : 1 (batch mean)
-"""
+from neuron_models.editing import substitute
+from neuron_models.sensitivities import Sensitivities
 
-# In a stack, the exact error of a memory's input lies in the future. This stands in for it: the error that the input
-# would cause if it and delta were held, so that u = w*r/(1 + I*omega).
-FEEDBACK_THROUGH_MEMORY = """
-    feedback_pre = real(conj(delta_post)*w/(1 + I*omega_post)) : 1 (summed)
-"""
 
-# Euler's method is stable only for tau > dt*(1 + omega**2)/2; learning keeps to twice that.
-STABLE_TAU = "log_tau = clip(log_tau, log(dt*(1 + omega**2)/second), inf)"
+def _with_error(sensitivities: Sensitivities, effects: list[str], side: str = "") -> str:
+    """The change of the loss, given that of each output."""
+    if sensitivities.is_holomorphic:
+        return f"real(conj(delta{side})*({effects[0]}))"
+    return " + ".join(
+        f"{delta}{side}*({effect})" for delta, effect in zip(("delta", "delta_im"), effects, strict=False)
+    )
+
+
+def parameter_gradient(sensitivities: Sensitivities, variable: str) -> str:
+    """Of the loss in one copy of the batch, by a learned variable of the neuron."""
+    return _with_error(sensitivities, sensitivities.effects[variable])
+
+
+def weight_gradients(sensitivities: Sensitivities) -> str:
+    """Synaptic lines for `grad`, and for the `grad_im` of a complex weight."""
+    if sensitivities.is_holomorphic:
+        return f"grad = delta_post*conj({sensitivities.effects['w'][0]}) : 1 (batch mean)"
+    return "\n".join(
+        f"{weight.replace('w', 'grad')} = {_with_error(sensitivities, sensitivities.effects[weight], '_post')} : 1 (batch mean)"
+        for weight in sensitivities.inputs
+    )
+
+
+def feedback_through_memory(sensitivities: Sensitivities) -> str:
+    """The synaptic line that carries errors to a memory layer below.
+
+    The exact error of a memory's input lies in the future. This stands in for it: the error that the input would
+    cause if it and delta were held.
+    """
+    at_target = {name: f"{name}_post" for name in sensitivities.partials.values()}
+    terms = [
+        _with_error(sensitivities, [f"{weight}*({substitute(gain, at_target)})" for gain in gains], "_post")
+        for weight, gains in sensitivities.steady_gains().items()
+    ]
+    return f"feedback_pre = {' + '.join(terms)} : 1 (summed)"

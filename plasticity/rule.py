@@ -6,29 +6,45 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from neuron_models.errors import InputError, unknown
-from neuron_models.model import Printable, edit
-from neuron_models.parsing import parse
+from brian2 import Equations, Quantity
 
-PARTS = ("hidden", "output", "everywhere", "synapses", "direct")
+from neuron_models.editing import as_text, edit, flagged, reads, rename, without
+from neuron_models.errors import InputError, unknown
+from neuron_models.parsing import parse, spelled, spelled_keys
+from neuron_models.printing import Printable
+from neuron_models.values import Value, as_function, check_finite
+
+LAYER_PARTS = ("hidden", "output", "everywhere")
+PARTS = (*LAYER_PARTS, "synapses", "direct")
+
+
+def summed_onto(model: Equations, side: str) -> list[str]:
+    """The variables of one side, "pre" or "post", that synaptic lines sum onto."""
+    names = [name for name, line in model.items() if "summed" in line.flags and name.endswith(f"_{side}")]
+    return [name.removesuffix(f"_{side}") for name in names]
 
 
 @dataclass(frozen=True)
 class Rule(Printable):
     """How errors reach each layer, and what gradient they give each weight.
 
-    Layer equations may use the voltage `u`, the rate `r`, the activation's derivative `slope`, the loss's derivative
-    `cost_slope` (output only) and `training` (1 or 0). A rule with a parameter `omega` may use `transit`, the time that
-    a sine of that angular velocity takes from the output's input to the layer's voltage.
+    Layer equations may use the voltage `u`, its input `f`, the rate `r`, what the layer sends (`outgoing`: `r`, times
+    any gain of the axon), the derivative `slope` of that, the loss's derivative `cost_slope` (output only), the
+    present `loss` of this copy of the batch, and signals such as `training` (1 or 0). A rule with a parameter `omega`
+    may use `transit`, the time that a sine of that angular velocity takes from the output's input to the layer's
+    voltage. Layer states start each sequence at 0, unless they are ``(persistent)``.
 
     Parameters
     ----------
     hidden, output : str
-        Layer equations. They define either `f_delta`, the input of an error compartment `delta` that has the neuron
-        model's dynamics, or `delta` itself. If they define `nudge`, it is added to the voltage's input.
+        Layer equations. A rule with errors defines either `f_delta`, the input of an error compartment `delta` that
+        has the neuron model's dynamics, or `delta` itself. In the same way `f_x` makes a compartment of any `x` that
+        the rule uses. If they define `nudge`, it is added to the voltage's input.
     synapses : str
         `DenseSynapses` lines for each connection, whose weight is `w`. They define `grad`, which the optimiser
-        descends. The targets of their sums are declared for you. Inputs have ``delta = 0``, and take no sums.
+        descends; or `dw/dt` itself, which then acts while the signal `plastic` is 1. The targets of their sums are
+        declared for you. ``r_pre`` is what arrives. Inputs have ``delta = 0``, and take no sums. States with the flag
+        ``(per copy)`` start each sequence at 0; all others are saved with the weights.
     everywhere : str
         Equations for all layers, the input included.
     direct : str
@@ -41,34 +57,123 @@ class Rule(Printable):
         How long plasticity waits at the start of a sequence.
     """
 
-    hidden: str
-    output: str
-    synapses: str
+    hidden: str = ""
+    output: str = ""
+    synapses: str = ""
     everywhere: str = ""
     direct: str = ""
-    parameters: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, Value] = field(default_factory=dict)
     random: tuple[str, ...] = ()
     recurrent: bool = False
-    warm_up: Any = None
+    warm_up: Quantity | None = None
     name: str = "custom"
 
     def __post_init__(self) -> None:
-        names = {part: parse(getattr(self, part)).names for part in PARTS}
-        for part in ("hidden", "output"):
-            if not {"f_delta", "delta"} & (names[part] | names["everywhere"]):
-                raise InputError(f"The rule's {part} equations define no error. Add a line for 'f_delta' or 'delta'.")
-        if "grad" not in names["synapses"]:
-            raise InputError("The rule's synapses define no 'grad'. Add 'grad = delta_post*r_pre : 1 (batch mean)'.")
+        for part in PARTS:
+            object.__setattr__(self, part, as_text(getattr(self, part)))
+        parameters = {name: as_function(value) for name, value in spelled_keys(self.parameters).items()}
+        object.__setattr__(self, "parameters", parameters)
+        object.__setattr__(
+            self, "random", tuple(map(spelled, [self.random] if isinstance(self.random, str) else self.random))
+        )
+        check_finite(self.parameters)
+        self._check_names()
+        if "delta" in self.neuronal_names:
+            for part in ("hidden", "output"):
+                if not {"f_delta", "delta"} & (
+                    parse(getattr(self, part)).names | parse(self.everywhere).names | self.sums
+                ):
+                    raise InputError(
+                        f"The rule uses 'delta', but its {part} equations define no error. Add a line for 'f_delta' or "
+                        "'delta'."
+                    )
+        synapses = parse(self.synapses)
+        if ("grad" in synapses.names) == ("w" in synapses.diff_eq_names):
+            raise InputError(
+                "The rule's synapses must define either 'grad' or 'dw/dt'. Write, say, "
+                "'grad = delta_post*r_pre : 1 (batch mean)'."
+            )
+
+    def _check_names(self) -> None:
+        defined = {part: parse(getattr(self, part)).names for part in PARTS}
+        for part, names in defined.items():
+            others = self.parameters.keys() | (defined["everywhere"] if part in ("hidden", "output") else set())
+            for name in sorted(names & others):
+                raise InputError(f"The rule defines '{name}' twice, once in its {part} equations. Remove one.")
+        for name in (name for name in self.random if name not in defined["synapses"] | defined["direct"]):
+            raise InputError(f"The rule draws '{name}' at random, but lacks it. Add '{name} : 1' to its synapses.")
+
+    @property
+    def sums(self) -> set[str]:
+        """The layers' variables that its synapses sum onto."""
+        parts = (parse(self.synapses), parse(self.direct))
+        return {name for part in parts for side in ("pre", "post") for name in summed_onto(part, side)}
+
+    @property
+    def layer_names(self) -> set[str]:
+        """What it defines in one layer or another."""
+        return self.sums.union(*(parse(getattr(self, part)).names for part in LAYER_PARTS))
+
+    @property
+    def names(self) -> set[str]:
+        """All that it defines."""
+        synaptic = (without(part, flagged(part, "summed")).names for part in (parse(self.synapses), parse(self.direct)))
+        return self.layer_names.union(self.parameters, *synaptic)
+
+    def renamed(self, names: Mapping[str, str]) -> Rule:
+        """The same rule, with other names for some of its own."""
+        if not names:
+            return self
+        sided = {f"{old}_{side}": f"{new}_{side}" for old, new in names.items() for side in ("pre", "post")}
+        parts: dict[str, Any] = {part: rename(parse(getattr(self, part)), {**sided, **names}) for part in PARTS}
+        parameters = {names.get(name, name): value for name, value in self.parameters.items()}
+        return replace(self, **parts, parameters=parameters, random=tuple(names.get(n, n) for n in self.random))
+
+    @property
+    def neuronal_names(self) -> set[str]:
+        """What it reads in one layer or another."""
+        used = set().union(*(parse(getattr(self, part)).identifiers for part in LAYER_PARTS))
+        for part in (parse(self.synapses), parse(self.direct)):
+            foreign = part.identifiers - self.parameters.keys() - (part.names - set(flagged(part, "summed")))
+            used |= {name.rpartition("_")[0] for name in foreign if name.endswith(("_pre", "_post"))}
+        return used
+
+    @property
+    def compartments(self) -> list[str]:
+        """Each `x` whose input `f_x` it defines, and which it leaves to the neuron model."""
+        driven = {name.removeprefix("f_") for name in self.layer_names if name.startswith("f_")}
+        further = driven & self.neuronal_names - self.layer_names - self.parameters.keys() - {"delta", "u", "r", "f"}
+        return ["delta"] * ("delta" in driven) + sorted(further)
+
+    @property
+    def has_errors(self) -> bool:
+        return bool({"delta", "f_delta"} & self.layer_names)
+
+    @property
+    def uses_optimiser(self) -> bool:
+        return "grad" in parse(self.synapses).names
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether it uses the imaginary unit, which makes the whole network complex."""
+        return "I" in self.neuronal_names - self.layer_names - self.parameters.keys()
+
+    @property
+    def nudges_with_errors(self) -> bool:
+        """Whether errors act back on the voltages."""
+        return any("delta" in reads(parse(getattr(self, part)), ["nudge"]) for part in LAYER_PARTS)
 
     def _sections(self) -> dict[str, str]:
         return {part: getattr(self, part) for part in PARTS}
 
     def with_equations(
-        self, name: str | None = None, parameters: Mapping[str, Any] | None = None, **parts: str
+        self, name: str | None = None, parameters: Mapping[str, Value] | None = None, **parts: str
     ) -> Rule:
         """A copy in which the given lines replace those for the same variables: ``with_equations(synapses="...")``."""
         for part in parts.keys() - set(PARTS):
             raise unknown("part of a rule,", part, PARTS)
         edited: dict[str, Any] = {part: edit(getattr(self, part), lines) for part, lines in parts.items()}
-        values = {**self.parameters, **(parameters or {})}
+        if "w" in parse(as_text(parts.get("synapses", ""))).diff_eq_names and self.uses_optimiser:
+            edited["synapses"] = as_text(without(parse(edited["synapses"]), ["grad"]))
+        values = {**self.parameters, **spelled_keys(parameters or {})}
         return replace(self, **edited, parameters=values, name=name or f"edited {self.name}")

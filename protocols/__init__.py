@@ -1,36 +1,59 @@
-"""The tasks, each one call that returns a `Result`; sweeps over them; and their figures."""
+"""The tasks, each one call that returns a `Result`; sweeps over them; their figures; and the means to write one."""
 
 from neuron_models import InputError
 
 from . import moved  # noqa: F401
+from .cli import main
 from .figures import plot, plot_lag
 from .reproduce import reproduce
+from .running.experiment import Experiment
+from .running.fields import setting
+from .running.own import protocol
+from .running.settings import LearningSettings, Settings
 from .running.sweeps import sweep
+from .running.task import Task
 from .running.watch import DivergedError
-from .storage.result import Result, load
+from .storage.result import Result, labelled, load
 from .tasks.cartpole import cartpole, save_animation
-from .tasks.fit import fit, predict
+from .tasks.fit import fit
 from .tasks.gym import Policy, gym
+from .tasks.predicting import predict
 from .tasks.reach import reach
+from .tasks.response import response
+from .tasks.sequences import Score, Sequences, sequence_circuit
 from .tasks.teacher_student import teacher_student
 from .tasks.tracking import tracking
+from .tasks.trials import trials
 
 __all__ = [
     "DivergedError",
+    "Experiment",
     "InputError",
+    "LearningSettings",
     "Policy",
     "Result",
+    "Score",
+    "Sequences",
+    "Settings",
+    "Task",
     "cartpole",
     "fit",
     "gym",
+    "labelled",
     "load",
+    "main",
     "plot",
     "plot_lag",
     "predict",
+    "protocol",
     "reach",
     "reproduce",
+    "response",
     "save_animation",
+    "sequence_circuit",
+    "setting",
     "sweep",
     "teacher_student",
     "tracking",
+    "trials",
 ]

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from neuron_models import InputError
+
 from .storage.files import write_atomically
 from .storage.plain import written
 from .storage.result import Result
@@ -24,6 +26,10 @@ COLOURS = {
     "adaptive": "#009E73",
     "sodium": "#CC79A7",
     "presynaptic": "#E69F00",
+    "self-tuning": "#AA4499",
+    "gated": "#44AA99",
+    "cortical": "#332288",
+    "lif": "#117733",
 }
 OTHER_COLOURS = ("#000000", "#56B4E9", "#882255", "#999933")
 LINE_STYLES = ("-", "--", ":", "-.")
@@ -63,7 +69,7 @@ def styled(results: Sequence[Result]) -> Iterator[tuple[Result, dict[str, Any]]]
     """Each result with its line's colour, style and label. Labels name the settings that differ."""
     settings = [result.settings for result in results]
     shown = [
-        {k: written(v, ",") for k, v in each.items() if k not in ("neuron", "equations", "weights", "data")}
+        {k: written(v, ",") for k, v in each.items() if k not in ("neuron", "equations", "weights", "data", "test")}
         for each in settings
     ]
     differing = [key for key in shown[0] if len({each.get(key) for each in shown}) > 1]
@@ -76,9 +82,18 @@ def styled(results: Sequence[Result]) -> Iterator[tuple[Result, dict[str, Any]]]
         label = ", ".join([name, *(f"{key} = {values[key]}" for key in differing if values.get(key, "None") != "None")])
         yield (
             result,
-            {"color": colours[name], "linestyle": LINE_STYLES[seen.count(name) % len(LINE_STYLES)], "label": label},
+            {
+                "color": colours[name],
+                "linestyle": LINE_STYLES[seen.count(name) % len(LINE_STYLES)],
+                "label": plain_text(label),
+            },
         )
         seen.append(name)
+
+
+def plain_text(text: object) -> str:
+    """A user's name for something, so that Matplotlib takes it neither for a formula nor for a hidden label."""
+    return str(text).replace("$", r"\$").replace("_", "\N{ZERO WIDTH SPACE}_", str(text).startswith("_"))
 
 
 def legend(ax: Any, **options: Any) -> None:
@@ -106,6 +121,17 @@ def learning_curves(results: Sequence[Result], ax: Any, along: str, ylabel: str,
         legend(ax)
 
 
+def training_curves(results: Sequence[Result], ax: Any = None) -> Any:
+    """The figure of a task that brings none of its own."""
+    drawn, (axis,) = panels(1, ax=ax)
+    if all("train_loss" in result.data for result in results):
+        learning_curves(results, axis, str(results[0]["train_loss"].dims[0]), "training loss")
+    else:
+        axis.text(0, 0.5, plain_text("\n".join(map(repr, results)).replace(", ", "\n")), va="center", fontsize="small")
+        axis.set_axis_off()
+    return drawn
+
+
 def plot_lag(results: Result | Sequence[Result], ax: Any = None) -> Any:
     """The lag of each layer's error behind the instantaneous one, for runs with ``lag=True``."""
     results = [results] if isinstance(results, Result) else results
@@ -126,9 +152,14 @@ def plot_lag(results: Result | Sequence[Result], ax: Any = None) -> Any:
 
 def plot(*results: Result, ax: Any = None) -> Any:
     """One task's figure for several results, side by side; or, given `ax`, its main panel."""
+    for other in (each for each in results if not isinstance(each, Result)):
+        raise InputError(
+            f"protocols.plot draws results, not a {type(other).__name__}. If you meant Matplotlib's plot, 'from "
+            "protocols import *' has replaced it: import the names that you need, or write plt.plot."
+        )
     if len({result.task for result in results}) != 1:
         raise ValueError(f"plot needs results of one task, but got {[result.task for result in results]}.")
-    return Result.tasks[results[0].task].plot(results, ax)
+    return results[0].protocol.plot(results, ax)
 
 
 def save_figure(figure: NotebookFigure, path: str | os.PathLike[str]) -> None:

@@ -161,3 +161,44 @@ def test_the_vector_code_is_portable(tmp_path, compiler, flags, emulator):
     source = os.path.join(os.path.dirname(__file__), "vector_check.cpp")
     subprocess.run([compiler, *FLAGS, *flags, "-pthread", f"-I{INCLUDE}", source, "-o", tmp_path / "check"], check=True)
     assert subprocess.run([*emulator, tmp_path / "check"], capture_output=True, text=True).stdout == "0 wrong\n"
+
+
+@pytest.mark.parametrize("device", ["fused", "runtime", "cpp_standalone"])
+def test_delayed_sums_and_traces_for_each_copy(device, tmp_path):
+    batch, pre, post, steps, late = 2, 3, 5, 9, 4
+    options = {"directory": tmp_path, "with_output": False} if device == "cpp_standalone" else {}
+    with on(device, **options):
+        source = b2.NeuronGroup(batch * pre, "r = gain*(i + 1)*(t/dt + 1) : 1", namespace={"gain": 2})
+        target = b2.NeuronGroup(batch * post, "f : 1\ny = i : 1")
+        model = """w : 1
+            f_post = w*r_pre : 1 (summed)
+            dtrace/dt = (r_pre*y_post - trace/2)/dt : 1 (per copy)
+            grad = trace*y_post : 1 (batch mean)"""
+        synapses = DenseSynapses(source, target, model, batch, delay=late * 0.1 * ms)
+        synapses.w = "index_pre - index_post"
+        sums = b2.StateMonitor(target, "f", True, when="end")
+        b2.Network(source, target, synapses, sums).run(steps * 0.1 * ms, namespace={})
+        found = [np.array(each) for each in (sums.f, synapses.copies.trace[:], synapses.grad[:])]
+        if device == "cpp_standalone":
+            b2.get_device().reinit()
+    w, y = np.subtract.outer(range(pre), range(post)), np.arange(batch * post).reshape(batch, 1, post)
+    trace = np.zeros((batch, pre, post))
+    for step in range(steps):
+        r = 2 * np.arange(1, batch * pre + 1).reshape(batch, pre) * max(step - late + 1, 0)
+        np.testing.assert_allclose(found[0][:, step], (r @ w).ravel())
+        grad, trace = (trace * y).mean(axis=0), trace / 2 + r[:, :, None] * y
+    np.testing.assert_allclose(found[1], trace.ravel())
+    np.testing.assert_allclose(found[2], grad.ravel())
+
+
+def test_what_would_surprise_a_user_of_synapses_is_named(fused):
+    source, target, _ = layers(2, 3, 4)
+    with pytest.warns(UserWarning, match="index_pre and index_post"):
+        DenseSynapses(source, target, "w : 1", 2).w = "i"
+    with pytest.warns(UserWarning, match=r"'c' has one value for all 2 copies.*per copy"):
+        DenseSynapses(source, target, "dc/dt = (r_pre - c)/ms : 1\ngrad = c*y_post : 1 (batch mean)", 2)
+    with pytest.raises(ValueError, match="not a multiple of dt"):
+        DenseSynapses(source, target, "w : 1", 2, delay=0.25 * ms)
+    twice = [DenseSynapses(source, target, "f_post = x_pre : 1 (summed)", 2) for _ in range(2)]
+    with pytest.raises(NotImplementedError, match="Multiple 'summed variables'"):
+        b2.Network(source, target, twice).run(1 * ms, namespace={})

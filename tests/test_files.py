@@ -108,9 +108,9 @@ def test_damaged_and_newer_files_get_a_clear_message(tmp_path, monkeypatch):
     file.write_bytes(file.read_bytes()[:-2000])
     with pytest.raises(InputError, match="cut short"):
         load(file)
-    result.data.attrs["format_version"] = 2
+    result.data.attrs["format_version"] = 3
     result.save(file, overwrite=True)
-    with pytest.raises(InputError, match=r"format 2.*Upgrade"):
+    with pytest.raises(InputError, match=r"format 3.*Upgrade"):
         load(file)
     interrupt_after(1, monkeypatch)
     with pytest.raises(KeyboardInterrupt):

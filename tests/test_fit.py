@@ -68,7 +68,7 @@ def test_csv_as_people_save_it(tmp_path, content):
         ("a,y\n1,0\n2 kg,1\n3,1\n", "Row 3, column 'a' has '2 kg'"),
         ('a,y\n"1,234",0\n2,1\n', "Row 2, column 'a' has '1,234'.*thousands or decimals"),
         ("a,z\n1,0\n2,1\n", "Unknown column 'y'"),
-        ("1,2\n3,4\n", "starts with numbers"),
+        ("1,2\n3,4\n", "Unknown column 'y'.*no header"),
     ],
 )
 def test_bad_csv_is_reported_with_its_row_and_column(tmp_path, content, message):

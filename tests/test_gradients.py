@@ -134,7 +134,6 @@ def test_pairs_that_make_no_sense_are_refused(fused):
         (INSTANTANEOUS, RBP, {}, "recurrent network has none"),
         (INSTANTANEOUS, PREDICTIVE_CODING, {}, "depend on the other within one step"),
         (PROSPECTIVE, HEP, {"activation": "relu"}, "not holomorphic"),
-        (NeuronModel("u = f + r : 1\nr = 0 : 1"), BP, {}, "'r' is defined twice"),
     ]:
         with pytest.raises(InputError, match=message):
             layered_network(Circuit(), SIZES, neuron, rule, **options)

@@ -40,7 +40,7 @@ def test_a_sweep_is_the_single_runs_and_notes_those_that_diverge(local):
 
 def test_finished_runs_are_not_repeated_and_no_sweep_is_overwritten(local, monkeypatch, capsys):
     folder, data = local
-    monkeypatch.setattr("protocols.running.sweeps._completed", None)
+    monkeypatch.setattr("protocols.running.jobs._locally", None)
     xr.testing.assert_equal(sweep("teacher-student", OVER, out=folder, **FIXED), data)
     flags = "--sizes 3 7 9 2 --batch 3 --epochs 1 --duration 300ms --test-sequences 3 --optimiser sgd"
     flags += " --over learning-rate 1e-3 1e4"

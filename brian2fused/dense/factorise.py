@@ -15,7 +15,7 @@ Term = dict[str, str]
 def factorise(expression: str, sides: Mapping[str, str]) -> list[Term] | None:
     """The terms whose sum is `expression`, or None if it has no such form.
 
-    `sides` gives the side of each name that varies; "all" marks one that no factor may hold, such as ``rand``.
+    `sides` gives the side of each name that varies; no factor may hold one of another side, such as ``rand``.
     """
     terms = _split(ast.parse(expression.strip(), mode="eval").body, sides)
     return None if terms is None else _merge(terms)
@@ -33,7 +33,7 @@ def _product(left: list[Term] | None, right: list[Term] | None) -> list[Term] | 
 
 def _split(node: ast.expr, sides: Mapping[str, str]) -> list[Term] | None:
     used = {sides[name.id] for name in ast.walk(node) if isinstance(name, ast.Name) and name.id in sides}
-    if "all" in used:
+    if not used <= set(SIDES):
         return None
     if isinstance(node, ast.Constant) and node.value == 0:
         return []

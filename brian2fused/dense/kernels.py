@@ -34,13 +34,14 @@ class DenseKernel(Kernel):
         self.line, self.flat, self.side = line, line.flattened, line.side
         self.batch, (self.pre, self.post) = line.synapses.batch, line.synapses.shape
         self.sizes = {"pre": self.batch * self.pre, "post": self.batch * self.post, "synapse": self.pre * self.post}
+        self.sizes["copy"] = self.batch * self.sizes["synapse"]
         self.dtype = line.target_var.dtype
         self.real_type = c_type(self.dtype)
         if self.real_type not in ("float", "double"):
             raise NotFusable(f"it sums onto '{line.target_var.name}', which is not a floating-point variable")
         self.work = self.sizes["synapse"] * (self.batch + 12) / 40_000  # fetching a weight costs a dozen products
         self.inner = [side for side in SIDES if side != self.side]
-        self.terms = factorise(self.flat.expression, self.flat.sides)
+        self.terms = None if self.side == "copy" else factorise(self.flat.expression, self.flat.sides)
         self.only_products = bool(self.terms) and all(self.side not in term for term in self.terms or [])
         if self.side == "synapse" and self.batch == 1 and not self.only_products:
             self.terms = None  # there is no sum, so nothing to gain
@@ -89,7 +90,8 @@ class DenseKernel(Kernel):
         """The call of one matrix product."""
         batch, pre, post = self.batch, self.pre, self.post
         # A single column is also a single row, so the better of the two layouts can be chosen.
-        forward, backward = ("bf::TRANSPOSED", "bf::ROW_MAJOR")[:: 1 if post == 1 else -1]
+        forward = "bf::TRANSPOSED" if post == 1 else "bf::ROW_MAJOR"
+        backward = "bf::ROW_MAJOR" if post == 1 else "bf::TRANSPOSED"
         shape, a, b = {
             "post": ((batch, post, pre, pre, 1, forward), "pre", "synapse"),
             "pre": ((batch, pre, post, post, 1, backward), "post", "synapse"),
@@ -135,6 +137,7 @@ class DenseKernel(Kernel):
     def _plain_loop(self, out: str) -> None:
         batch, pre, post = self.batch, self.pre, self.post
         places = {"pre": f"~b * {pre} + i", "post": f"=b * {post} + _idx", "synapse": f"=i * {post} + _idx"}
+        places["copy"] = f"=(b * {pre} + i) * {post} + _idx"
         code = self._code(f"term := {self.flat.expression}", places, {})
         same_type = all(
             np.dtype(getattr(code.variables[name], "dtype", None)) == self.dtype for name in self.flat.sides
@@ -148,16 +151,18 @@ class DenseKernel(Kernel):
             total = "bf::total(sum)" if body.lane else "sum"
             each = [f"auto sum = {zero};", *body.loop("0", str(post), [add]), f"{out}[{place}] = {total};"]
         else:
-            first, scale = (
-                ("b == 0", f" * {self.real_type}({1 / batch!r})") if self.side == "synapse" else ("i == 0", "")
-            )
+            first = {"synapse": "b == 0", "post": "i == 0", "copy": "true"}[self.side]
+            scale = f" * {self.real_type}({1 / batch!r})" if self.side == "synapse" else ""
             if body.lane:
                 old = f"({first} ? bf::Vector<{body.lane}>{{}} : bf::load({out} + {place}, _n))"
                 add = f"bf::store({out} + {place}, {old} + {term}{scale}, _n);"
             else:
                 add = f"{out}[{place}] = ({first} ? 0 : {out}[{place}]) + {term}{scale};"
             each = body.loop("0", str(post), [add])
-        (outer, count), (inner, length) = [("b", batch), ("i", pre)][:: 1 if self.side == "post" else -1]
+        if self.side in ("post", "copy"):  # threads share the outer loop, which must not be the one that is summed over
+            outer, count, inner, length = "b", batch, "i", pre
+        else:
+            outer, count, inner, length = "i", pre, "b", batch
         self.lines += [
             *body.before,
             *nest(

@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from brian2 import DimensionMismatchError, Function, get_device
+from brian2.core.base import weakproxy_with_fallback
 from brian2.core.variables import ArrayVariable, Subexpression, Variables
 from brian2.groups.group import CodeRunner
 from brian2.parsing.expressions import parse_expression_dimensions
+from brian2.synapses.synapses import SummedVariableUpdater
 from brian2.units.fundamentalunits import get_unit
 
-STOCK_INDICES = {"pre": "_dense_pre", "post": "_dense_post", "synapse": "_dense_weight"}
+STOCK_INDICES = {"pre": "_dense_pre", "post": "_dense_post", "synapse": "_dense_weight", "copy": "_dense_copy"}
 STOCK_COUNT = "_dense_count"
 
 
@@ -25,15 +27,17 @@ class Flattened:
     sides: dict[str, str] = field(default_factory=dict)  # of the names that vary
 
 
-class DenseSum(CodeRunner):
+class DenseSum(SummedVariableUpdater):
     """Sets a variable of the pre-synaptic group, the post-synaptic group or the synapses themselves to a sum.
 
-    Set its `when` and `order` to move it in the schedule.
+    Set its `when` and `order` to move it in the schedule. It takes nothing from its base class but the type, by which
+    a `Network` refuses two sums onto one variable.
     """
 
     def __init__(self, synapses: Any, name: str, side: str, variable: str, expression: str) -> None:
         target = synapses.group_of(side)
-        super().__init__(
+        CodeRunner.__init__(
+            self,
             synapses,
             "summed_variable",
             clock=target.clock,
@@ -44,21 +48,35 @@ class DenseSum(CodeRunner):
         )
         self.side, self.expression = side, expression
         self.target_var = target.variables[variable]
+        self.target = weakproxy_with_fallback(target)
         self.synapses = self.group
         self.flattened = Flattened()
 
+    def before_run(self, run_namespace: Any) -> None:
+        CodeRunner.before_run(self, run_namespace)
+
+    def _locate(self, name: str, side: str) -> tuple[str, Any, str]:
+        """The side and the group that a name belongs to, and its name there."""
+        synapses = self.synapses
+        if side != "synapse" or name in synapses.variables:
+            return side, synapses.group_of(side), name
+        side = synapses.side_of(name)
+        stem = name.removesuffix(f"_{side}") if side in ("pre", "post") else name
+        if side == "pre" and synapses.delay_line is not None and stem in synapses.delay_line.delayed:
+            return side, synapses.delay_line, f"{stem}_late"
+        return side, synapses.group_of(side), stem
+
     def _flatten(self, expression: str, side: str, flat: Flattened, run_namespace: Any) -> ast.expr:
         def replace(name: str) -> ast.expr:
-            where, stem = side, name
-            if side == "synapse" and name.endswith(("_pre", "_post")) and name not in self.synapses.variables:
-                stem, _, where = name.rpartition("_")
-            group = self.synapses.group_of(where)
+            where, group, stem = self._locate(name, side)
             if side == where == "synapse" and name in self.synapses.inlined:
                 return self._flatten(self.synapses.inlined[name], side, flat, run_namespace)
             variable = group._resolve(stem, run_namespace, user_identifier=False)
             if isinstance(variable, Subexpression):
                 return self._flatten(variable.expr, where, flat, run_namespace)
             key = f"{stem.lstrip('_')}_of_{where}"
+            while flat.variables.get(key, variable) is not variable and isinstance(variable, ArrayVariable):
+                key += "_too"
             if isinstance(variable, Function):
                 key = stem if flat.variables.get(stem, variable) is variable else key
                 if variable.auto_vectorise or not variable.stateless:

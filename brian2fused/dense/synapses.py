@@ -2,38 +2,65 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from brian2 import Equations, NeuronGroup, second
+from brian2 import Equations, NeuronGroup, Quantity, second
 from brian2.equations.codestrings import Expression
 from brian2.equations.equations import DIFFERENTIAL_EQUATION, PARAMETER, SUBEXPRESSION, SingleEquation
 
+from .delay import DelayLine, delay_steps
 from .sums import STOCK_COUNT, STOCK_INDICES, DenseSum
 
+INDICES = {"index_pre": "_flat_index // N_post", "index_post": "_flat_index % N_post"}
+ABOUT_INDICES = "The indices of a synapse's two neurons are index_pre and index_post."
 
-def _is_neuronal(name: str) -> bool:
-    return name.endswith(("_pre", "_post")) and name not in ("N_pre", "N_post")
+
+@dataclass
+class _Sorted:
+    """A model's equations, by where each is computed."""
+
+    own: list[SingleEquation] = field(default_factory=list)
+    per_copy: list[SingleEquation] = field(default_factory=list)
+    inlined: dict[str, str] = field(default_factory=dict)  # subexpressions that differ between the copies
+    sums: dict[str, tuple[str, str, str]] = field(default_factory=dict)  # the side, the variable and the expression
+
+
+def _driven(equation: SingleEquation) -> list[SingleEquation]:
+    """A differential equation whose right-hand side is computed beforehand, as ``<name>_drift``."""
+    name, drift = equation.varname, f"{equation.varname}_drift"
+    return [
+        SingleEquation(PARAMETER, drift, equation.dim / second.dim),
+        SingleEquation(DIFFERENTIAL_EQUATION, name, equation.dim, expr=Expression(drift)),
+    ]
 
 
 class DenseSynapses(NeuronGroup):
     """Connects every neuron of `source` to every neuron of `target`, in each of `batch` copies of both.
 
-    Neuron ``n`` of copy ``b`` is element ``b*size + n`` of its group. The synapse from ``i`` to ``j`` is element
-    ``i*N_post + j`` of this one, and serves all copies.
+    Neuron ``n`` of copy ``b`` is element ``b*size + n`` of its group. The synapse from ``index_pre`` to ``index_post``
+    is element ``i = index_pre*N_post + index_post`` of this one, and serves all copies.
 
     Parameters
     ----------
     source, target : NeuronGroup
         Their sizes are multiples of `batch`.
     model : str or Equations
-        Brian equations. Neuronal variables carry the suffix ``_pre`` or ``_post``, in three kinds of line:
+        Brian equations. Neuronal variables carry the suffix ``_pre`` or ``_post``, in four kinds of line:
 
         - ``f_post = w*r_pre : 1 (summed)`` sums over the other side, in each copy. So does ``..._pre``.
         - ``grad = delta_post*r_pre : 1 (batch mean)`` averages over the copies.
         - ``dw/dt = -delta_post*r_pre/tau : 1`` follows the batch mean of its right-hand side.
+        - ``dtrace/dt = (r_pre - trace)/tau : 1 (per copy)`` has a value for each copy.
     batch : int
         The number of copies.
+    delay : Quantity, optional
+        All those lines see the pre-synaptic variables as they were this long ago, and zero until then.
+    copy_events : mapping, optional
+        Events of `copies`, for code that resets its variables.
     **kwargs
         As for `NeuronGroup`: `namespace`, `method`, `dtype`, `dt`, `clock`, `order`.
 
@@ -45,6 +72,8 @@ class DenseSynapses(NeuronGroup):
         The object that computes each such line, by the line's name, with a `when` and an `order` of its own.
     shape : tuple
         ``(N_pre, N_post)``, the sizes of one copy.
+    copies : NeuronGroup
+        Holds the ``(per copy)`` variables, in the order (copy, pre, post). With one copy, it is the synapses.
     """
 
     def __init__(
@@ -54,6 +83,9 @@ class DenseSynapses(NeuronGroup):
         model: str | Equations,
         batch: int = 1,
         name: str = "densesynapses*",
+        *,
+        delay: Quantity | None = None,
+        copy_events: Mapping[str, str] | None = None,
         **kwargs: Any,
     ) -> None:
         for group in (source, target):
@@ -64,56 +96,159 @@ class DenseSynapses(NeuronGroup):
         self.pre, self.post, self.batch = source, target, batch  # Brian takes a group with a `source` for a subgroup
         self.shape = (len(source) // batch, len(target) // batch)
         self.model = Equations(model) if isinstance(model, str) else model
-        self.inlined: dict[str, str] = {}
         self.sums: dict[str, DenseSum] = {}
-        own, lines = self._sort_equations()
+        self.delay_line: DelayLine | None = None
+        self._copies: NeuronGroup | None = None
+        lines = self._sort_equations()
+        self.inlined = lines.inlined
         kwargs.setdefault("method", "euler")
         if "dt" not in kwargs:
             kwargs.setdefault("clock", target.clock)
-        super().__init__(self.shape[0] * self.shape[1], Equations(own), name=name, **kwargs)
-        self.variables.add_constant("N_pre", self.shape[0])
-        self.variables.add_constant("N_post", self.shape[1])
+        if copy_events and not lines.per_copy:
+            kwargs["events"] = {**(kwargs.get("events") or {}), **copy_events}
+        super().__init__(self.shape[0] * self.shape[1], Equations(lines.own), name=name, **kwargs)
+        self._add_indices()
         self.add_dependency(source)
         self.add_dependency(target)
-        for line, (side, variable, expression) in lines.items():
+        if lines.per_copy:
+            self._copies = NeuronGroup(
+                batch * len(self),
+                Equations(lines.per_copy),
+                "euler",
+                events=dict(copy_events or {}),
+                namespace={},
+                clock=self.clock,
+                name=f"{self.name}_copies",
+            )
+            self.contained_objects.append(self._copies)
+        if delay is not None and delay_steps(delay, source.clock.dt):
+            used = [name.removesuffix("_pre") for name in self.model.identifiers if self.side_of(name) == "pre"]
+            self.delay_line = DelayLine(source, used, delay, f"{self.name}_delay")
+            self.contained_objects.append(self.delay_line)
+        for line, (side, variable, expression) in lines.sums.items():
             self.sums[line] = DenseSum(self, line, side, variable, expression)
         self.contained_objects.extend(self.sums.values())
+        if "i" in self.model.identifiers:
+            self._warn_of_flat_index()
+        self._warn_of_shared_traces(lines)
 
-    def _sort_equations(self) -> tuple[list[SingleEquation], dict[str, tuple[str, str, str]]]:
-        """The equations of the synapses' own state, and the lines that need a sum."""
-        own, lines = [], {}
-        for equation in self.model.ordered:
-            name, flags = equation.varname, [flag for flag in equation.flags if flag != "clock-driven"]
-            expression = equation.expr.code if equation.expr is not None else ""
-            neuronal = any(_is_neuronal(used) or used in self.inlined for used in equation.identifiers)
-            if "summed" in flags:
-                variable, _, side = name.rpartition("_")
-                declared = self.group_of(side).equations.get(variable) if _is_neuronal(name) else None
-                if declared is None or declared.type != PARAMETER or {"linked", "shared"} & set(declared.flags):
-                    raise ValueError(
-                        f"'{name}' is summed, so it must be a parameter of the source (ending in _pre) or of the "
-                        f"target (ending in _post). Add a line such as '{variable or name} : 1' to that group."
-                    )
-                lines[name] = (side, variable, expression)
-            elif "batch mean" in flags:
-                own.append(SingleEquation(PARAMETER, name, equation.dim))
-                lines[name] = ("synapse", name, expression)
-            elif neuronal and equation.type == SUBEXPRESSION:
-                self.inlined[name] = expression
-            elif neuronal:
-                drift = f"{name}_drift"
-                own.append(SingleEquation(PARAMETER, drift, equation.dim / second.dim))
-                own.append(SingleEquation(DIFFERENTIAL_EQUATION, name, equation.dim, expr=Expression(drift)))
-                lines[drift] = ("synapse", drift, expression)
-            else:
-                own.append(SingleEquation(equation.type, name, equation.dim, equation.var_type, equation.expr, flags))
-        return own, lines
+    @property
+    def copies(self) -> NeuronGroup:
+        return self if self._copies is None else self._copies
 
     def group_of(self, side: str) -> NeuronGroup:
-        return {"pre": self.pre, "post": self.post, "synapse": self}[side]
+        return {"pre": self.pre, "post": self.post, "synapse": self, "copy": self.copies}[side]
+
+    def side_of(self, name: str) -> str:
+        """Where a name in the model has its values: "pre", "post", "copy" or "synapse"."""
+        if name in self.model.names and "per copy" in self.model[name].flags and self.batch > 1:
+            return "synapse" if self.model[name].type == SUBEXPRESSION else "copy"
+        stem, _, side = name.rpartition("_")
+        if side not in ("pre", "post") or stem in ("", "N"):
+            return "synapse"
+        neurons = self.pre if side == "pre" else self.post
+        return "synapse" if stem == "index" and "index" not in neurons.equations else side
+
+    def _add_indices(self) -> None:
+        self.variables.add_constant("N_pre", self.shape[0])
+        self.variables.add_constant("N_post", self.shape[1])
+        self.variables.add_reference("_flat_index", self, "i")
+        for name, expression in INDICES.items():
+            if self.side_of(name) == "synapse":
+                self.variables.add_subexpression(name, expression, dtype=np.int32)
+
+    def _sort_equations(self) -> _Sorted:
+        lines = _Sorted()
+        for equation in self.model.ordered:
+            name, expression = equation.varname, equation.expr.code if equation.expr is not None else ""
+            flags = [flag for flag in equation.flags if flag not in ("clock-driven", "per copy")]
+            varies = any(self.side_of(used) != "synapse" or used in lines.inlined for used in equation.identifiers)
+            if "summed" in flags:
+                variable, _, side = name.rpartition("_")
+                self._check_target(name)
+                lines.sums[name] = (side, variable, expression)
+            elif self.side_of(name) == "copy" and equation.type == PARAMETER:
+                lines.per_copy.append(SingleEquation(PARAMETER, name, equation.dim, equation.var_type, flags=flags))
+            elif equation.type == DIFFERENTIAL_EQUATION and self.side_of(name) == "copy":
+                lines.per_copy += _driven(equation)
+                lines.sums[f"{name}_drift"] = ("copy", f"{name}_drift", expression)
+            elif equation.type == DIFFERENTIAL_EQUATION and (varies or "batch mean" in flags):
+                lines.own += _driven(equation)
+                lines.sums[f"{name}_drift"] = ("synapse", f"{name}_drift", expression)
+            elif "batch mean" in flags:
+                lines.own.append(SingleEquation(PARAMETER, name, equation.dim))
+                lines.sums[name] = ("synapse", name, expression)
+            elif varies:
+                if "constant over dt" in flags and equation.identifiers & {"rand", "randn", "poisson"}:
+                    raise ValueError(
+                        f"'{name}' is random and uses neuronal variables, so each sum would draw it anew. Draw the "
+                        "number in a line of its own: 'noise = randn() : 1 (constant over dt)'."
+                    )
+                lines.inlined[name] = expression
+            else:
+                lines.own.append(
+                    SingleEquation(equation.type, name, equation.dim, equation.var_type, equation.expr, flags)
+                )
+        return lines
+
+    def _check_target(self, name: str) -> None:
+        variable, _, side = name.rpartition("_")
+        declared = self.group_of(side).equations.get(variable) if side in ("pre", "post") else None
+        if declared is None or declared.type != PARAMETER or {"linked", "shared"} & set(declared.flags):
+            raise ValueError(
+                f"'{name}' is summed, so it must be a parameter of the source (ending in _pre) or of the "
+                f"target (ending in _post). Add a line such as '{variable or name} : 1' to that group."
+            )
+
+    def _reads(self, lines: Iterable[str]) -> set[str]:
+        """The names that some lines use, also through subexpressions."""
+        found, waiting = set(), [used for name in lines for used in self.model[name].identifiers]
+        while waiting:
+            name = waiting.pop()
+            if name not in found:
+                found.add(name)
+                if name in self.model.subexpr_names:
+                    waiting += self.model[name].identifiers
+        return found
+
+    def _warn_of_shared_traces(self, lines: _Sorted) -> None:
+        """A state that follows the neurons, and is paired with them again but carries no signal, is a trace."""
+        if self.batch == 1:
+            return
+        carrying = self._reads(name for name, (side, _, _) in lines.sums.items() if side in ("pre", "post"))
+        averaged = {name.removesuffix("_drift") for name, (side, _, _) in lines.sums.items() if side == "synapse"}
+        averaged &= self.model.names
+        for name in sorted((averaged & self.model.diff_eq_names) - carrying):
+            if "batch mean" not in self.model[name].flags and name in self._reads(averaged - {name}):
+                warnings.warn(
+                    f"'{name}' has one value for all {self.batch} copies of the batch, and follows their mean. If it "
+                    "is a trace, flag it '(per copy)'. If the mean is meant, flag it '(batch mean)'.",
+                    stacklevel=3,
+                )
+
+    def _warn_of_flat_index(self) -> None:
+        warnings.warn(
+            f"In DenseSynapses, 'i' counts the synapses, not the pre-synaptic neurons. {ABOUT_INDICES}", stacklevel=1
+        )
+
+    def _resolve(
+        self,
+        identifier: str,
+        run_namespace: Mapping[str, Any],
+        user_identifier: bool = True,
+        additional_variables: Any = None,
+    ) -> Any:
+        if identifier == "i" and user_identifier:
+            self._warn_of_flat_index()
+        try:
+            return super()._resolve(identifier, run_namespace, user_identifier, additional_variables)
+        except KeyError:
+            if identifier in ("j", "i_pre", "i_post"):
+                raise KeyError(f"DenseSynapses have no '{identifier}' here. {ABOUT_INDICES}") from None
+            raise
 
     def add_index_arrays(self) -> None:
-        """List a synapse for each weight in each copy, over which other devices take the sums."""
+        """List a synapse for each weight in each copy, over which stock devices take the sums."""
         pre, post = self.shape
         count = self.batch * pre * post
         if STOCK_COUNT in self.variables:
@@ -124,6 +259,8 @@ class DenseSynapses(NeuronGroup):
             )
         copy, weight = np.divmod(np.arange(count), pre * post)
         indices = {"pre": copy * pre + weight // post, "post": copy * post + weight % post, "synapse": weight}
+        if self._copies is not None:
+            indices["copy"] = np.arange(count)
         fixed: dict[str, Any] = {"dtype": np.int32, "constant": True, "read_only": True}
         for side, values in indices.items():
             self.variables.add_array(STOCK_INDICES[side], count, values=values.astype(np.int32), **fixed)

@@ -17,13 +17,15 @@ from neuron_models.errors import InputError, unknown
 
 from .. import figures
 from ..reproduce import reproduce
+from ..running.settings import listed
 from ..running.sweeps import SWEEP_FILE, sweep
-from ..running.task import Task, claim_folder
+from ..running.task import Task
 from ..storage.checkpoint import CHECKPOINT_FILE
-from ..storage.files import merged, read_config
+from ..storage.files import claim_folder, merged, read_config
+from ..storage.grids import NUMBER
 from ..storage.result import RESULT_FILE, Result, load
 from ..tasks.cartpole import save_animation
-from ..tasks.fit import predict
+from ..tasks.predicting import predict
 from ..tasks.teacher_student import teacher_student
 
 FIGURE_FILE = "figure.png"
@@ -34,6 +36,7 @@ SHORT_RUNS: dict[str, tuple[dict[str, Any], str]] = {
     "cartpole": ({"episodes": 3, "test_episodes": 1}, "trained.critic_synapses2.w"),
     "reach": ({"sequences": 1, "test_sequences": 1}, "movement"),
 }
+FAILED_RUNS = 4  # the exit status of a sweep in which some runs raised an error or were killed
 AGREEMENT = 1e-6
 COMPARE_EPOCHS = 50
 
@@ -72,6 +75,12 @@ def run_task(task: Task, animation: Path | None = None, **options: Any) -> Repor
         lags = [result[name].values.tolist() for name in ("layer", "error_lag", "error_correlation")]
         values["error_lag_ms"] = dict(zip(lags[0], lags[1], strict=True))
         text += "\n\n" + _table([("layer", "error lag (ms)", "correlation"), *zip(*lags, strict=True)])
+    if "lag" in result.data and "frequency" in result.data:
+        columns = {name: result[name].values.tolist() for name in ("frequency", "gain", "lag", "lag_standard_error")}
+        values |= columns
+        text += "\n\n" + _table(
+            [("frequency (Hz)", "gain", "lag (s)", "its standard error"), *zip(*columns.values(), strict=True)]
+        )
     if options.get("out") is not None:
         figures.save_figure(result.plot(), Path(options["out"]) / FIGURE_FILE)
         text += f"\n\nThe result and its figure are in {options['out']}"
@@ -88,9 +97,9 @@ def compare(**options: Any) -> Report:
         options.pop("neurons", ["prospective", "instantaneous", "leaky"]),
     )
     own = {name: options.pop(name) for name in ("equations", "neuron") if name in options}
-    models: dict[str, Any] = {name: {"neuron": name} for name in neurons} | (
-        {own.get("neuron", "own"): own} if own else {}
-    )
+    models: dict[str, Any] = {name: {"neuron": name} for name in neurons}
+    if own:
+        models["+".join(listed(own.get("neuron", "own")))] = own
     overwrite, _ = options.pop("overwrite", False), options.pop("resume", None)
     options.setdefault("epochs", COMPARE_EPOCHS)
     for model in models.values():
@@ -114,10 +123,12 @@ def run_sweep(task: Task, over: Sequence[Sequence[str]] = (), **options: Any) ->
     flags = set(options)
     options = _settings(options)
     options.pop("resume", None)  # a sweep always does
-    listed = options.pop("over", {})
-    if not isinstance(listed, dict):
-        raise InputError(f"over = {listed!r} is not a table. Write [over], then a line such as seed = [0, 1, 2].")
-    axes = {name.replace("-", "_"): values for name, values in listed.items() if name.replace("-", "_") not in flags}
+    table = options.pop("over", {})
+    if not isinstance(table, dict):
+        raise InputError(f"over = {table!r} is not a table. Write [over], then a line such as seed = [0, 1, 2].")
+    for part in [name for name, entry in table.items() if isinstance(entry, dict)]:  # TOML reads neuron.tau as a table
+        table |= {f"{part}.{name}": values for name, values in table.pop(part).items()}
+    axes = {name.replace("-", "_"): values for name, values in table.items() if name.replace("-", "_") not in flags}
     axes |= {name.replace("-", "_"): values for name, *values in over}
     data = sweep(task, axes, **{name: value for name, value in options.items() if name not in axes or name in flags})
     scalars = [
@@ -130,7 +141,7 @@ def run_sweep(task: Task, over: Sequence[Sequence[str]] = (), **options: Any) ->
     ]
     if "out" in options:
         lines.append(f"\nThe dataset is {Path(options['out']) / SWEEP_FILE}")
-    return Report({"task": task.name, "runs": records}, "\n".join(lines))
+    return Report({"task": task.name, "runs": records}, "\n".join(lines), FAILED_RUNS if data["failed"].any() else 0)
 
 
 def run_reproduce(**options: Any) -> Report:
@@ -143,14 +154,29 @@ def run_reproduce(**options: Any) -> Report:
     )
 
 
+def _for_a_spreadsheet(cell: object) -> object:
+    """Text that a spreadsheet would run as a formula gets an apostrophe, and a gap stays empty."""
+    if isinstance(cell, str) and len(cell) > 1 and cell[0] in "=+-@\t\r" and not NUMBER.fullmatch(cell):
+        return f"'{cell}"
+    return None if isinstance(cell, float) and np.isnan(cell) else cell
+
+
 def run_predict(result: str, data: str, **changes: Any) -> Report:
-    """Answer for new rows with a network that 'prospective fit' trained."""
+    """Answer for new rows or trials with a network that 'fit' or 'trials' trained."""
     trained = load(result)
     answers, text = predict(trained, data, **changes), io.StringIO()
-    rows, names = answers.reshape(len(answers), -1), trained.settings["target"]
-    header = names if len(names) == rows.shape[1] else [f"output{k}" for k in range(rows.shape[1])]
-    csv.writer(text, lineterminator="\n").writerows([header, *rows.tolist()])
-    return Report({"predictions": answers.tolist()}, text.getvalue().rstrip("\n"))
+    if answers.ndim == 3:
+        header = ["trial", "frame", *(f"output{k}" for k in range(answers.shape[2]))]
+        rows = [
+            [*place, *answers[place].tolist()]
+            for place in np.ndindex(answers.shape[:2])
+            if not np.isnan(answers[place]).all()
+        ]
+    else:
+        rows, names = answers.reshape(len(answers), -1).tolist(), listed(trained.settings["target"] or "label")
+        header = names if len(names) == len(rows[0]) else [f"output{k}" for k in range(len(rows[0]))]
+    csv.writer(text, lineterminator="\n").writerows([list(map(_for_a_spreadsheet, row)) for row in (header, *rows)])
+    return Report({"predictions": answers.tolist()}, text.getvalue().removesuffix("\n"))
 
 
 def _short_runs(names: Sequence[str]) -> list[str]:

@@ -19,6 +19,7 @@ from brian2 import BrianLogger
 from brian2fused import CompilerError
 from neuron_models.errors import InputError, unknown
 
+from ..running import values
 from ..running.task import Task
 from ..running.watch import DivergedError
 from ..storage.result import Result
@@ -53,12 +54,15 @@ def _add_settings(parser: argparse.ArgumentParser, task: Task, positional: Seque
             else str(default).replace(". ", " ")
         )
         text, name = about["help"] + (f" (default: {shown})" if shown else ""), field.name.replace("_", "-")
-        if field.name in positional:
+        text = text.replace("%", "%%")
+        if field.name in positional and field.name != "neuron":
             parser.add_argument(field.name, nargs="?", help=text)
-        elif field.name == "lag":
+        elif about["read"] is values.flag:
             parser.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=text)
-        elif about["read"].__qualname__.startswith("time."):
-            parser.add_argument(f"--{name}", nargs="+", action=_Joined, metavar="TIME", help=text)
+        elif getattr(about["read"], "has_unit", False):
+            parser.add_argument(f"--{name}", nargs="+", action=_Joined, metavar="QUANTITY", help=text)
+        elif field.name in ("set", "connections", "missing", "ignore", "record"):
+            parser.add_argument(f"--{name}", nargs="+", action="extend", metavar="VALUE", help=text)
         else:
             parser.add_argument(f"--{name}", nargs="+" if about["many"] else None, metavar="VALUE", help=text)
 
@@ -87,7 +91,7 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(command=function)
         return added
 
-    for name, task in Result.tasks.items():
+    for name, task in sorted(Result.tasks.items()):
         each = command(name, commands.run_task, task.summary)
         each.set_defaults(task=task)
         _add_output(each, "folder for the result, its figure and checkpoints")
@@ -117,10 +121,11 @@ def _parser() -> argparse.ArgumentParser:
     _add_output(each, "folder for the report, figures and runs (default: results/paper)", config=False)
     _add_cluster(each)
     each = command("predict", commands.run_predict)
-    each.add_argument("result", help="the --out folder of 'prospective fit', or its result.nc")
-    each.add_argument("data", help="a CSV or .npz file with the same input columns")
+    each.add_argument("result", help="the --out folder of 'prospective fit' or 'trials', or its result.nc")
+    each.add_argument("data", help="a file with the same inputs")
     each.add_argument("--json", action="store_true", help="print one JSON object, not CSV")
     each.add_argument("--backend", help="default: the one that it was trained on")
+    each.add_argument("--decimal", metavar="MARK", help="the file's decimal mark, . or ,")
     each = command("cuda-build", commands.cuda_build)
     each.add_argument("tasks", nargs="*", default=[], metavar="TASK", help="default: all four")
     each = command("cuda-compare", commands.cuda_compare)
@@ -169,6 +174,7 @@ def _run(arguments: Sequence[str]) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """The ``prospective`` command, with any protocols of your own that are defined. Returns its exit status."""
     BrianLogger.suppress_name("unused_brian_object")
     logging.getLogger("brian2.groups.group").addFilter(lambda record: "has NaN" not in record.getMessage())
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))  # as when a cluster ends a job
@@ -178,6 +184,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, CompilerError, OSError, DivergedError) as error:
         print(f"error: {error}", file=sys.stderr)
         return DIVERGED if isinstance(error, DivergedError) else BAD_INPUT
+    except MemoryError:
+        print(
+            "error: This process ran out of memory. Use less data, smaller layers or a smaller batch.", file=sys.stderr
+        )
+        return BAD_INPUT
     except KeyboardInterrupt:
         print("Interrupted. A run with --out goes on with --resume.", file=sys.stderr)
         return INTERRUPTED

@@ -14,8 +14,7 @@ from neuron_models import InputError
 
 from ..running import values
 from ..running.sweeps import Job, run_all
-from ..running.task import claim_folder
-from ..storage.files import write_atomically
+from ..storage.files import claim_folder, write_atomically
 from . import learning, theory
 from .section import Claim, Section
 

@@ -9,11 +9,12 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import loky
 import numpy as np
 from brian2 import Function, Network, get_device, prefs, set_device
 from brian2.devices.device import all_devices, reset_device
@@ -23,17 +24,17 @@ from neuron_models import InputError
 
 from . import cuda
 from .experiment import Experiment
-from .settings import Settings
+from .settings import RunSettings
 from .unity_build import merge_sources
 
 _ONE_AT_A_TIME = threading.RLock()  # Brian's device and preferences belong to the process
 
 
-def is_standalone(settings: Settings) -> bool:
+def is_standalone(settings: RunSettings) -> bool:
     return settings.backend.endswith("standalone")
 
 
-def check(settings: Settings) -> None:
+def check(settings: RunSettings) -> None:
     """Name whatever the back end lacks on this machine."""
     if settings.backend != "numpy":
         try:
@@ -45,7 +46,7 @@ def check(settings: Settings) -> None:
 
 
 @contextlib.contextmanager
-def activated(settings: Settings, compile_only: bool = False) -> Iterator[None]:
+def activated(settings: RunSettings, compile_only: bool = False) -> Iterator[None]:
     wanted: dict[str, Any] = {"core.default_float_dtype": getattr(np, settings.precision), "codegen.target": "numpy"}
     with _ONE_AT_A_TIME, contextlib.ExitStack() as undo:
         options: dict[str, Any] = {"threads": settings.threads} if settings.backend == "fused" else {}
@@ -81,7 +82,7 @@ def _halt_when_finished(experiment: Experiment) -> None:
     experiment.circuit.every_step(group, "halt", "steps_done += 1 + halt(finished)", "observe")
 
 
-def prepare(settings: Settings, experiment: Experiment) -> None:
+def prepare(settings: RunSettings, experiment: Experiment) -> None:
     if settings.backend == "cpp_standalone" and "finished" in experiment.circuit.signals.variables:
         _halt_when_finished(experiment)
 
@@ -100,3 +101,9 @@ def run_standalone(experiment: Experiment, network: Network, compile_only: bool 
         device.build(directory=folder, run=not compile_only, with_output=False)
     halting = None if compile_only else experiment.circuit.objects.get("halting")
     return experiment.steps if halting is None else int(halting.steps_done[0])
+
+
+def worker_environments(runs: Sequence[RunSettings], workers: int | None) -> list[dict[str, str]]:
+    """The environment of each local process that a sweep should start."""
+    count = workers or max(loky.cpu_count() // max(settings.threads for settings in runs), 1)
+    return [{"OPENBLAS_NUM_THREADS": "1"}] * count

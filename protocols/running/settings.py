@@ -1,112 +1,93 @@
-"""The settings that all protocols share. One declaration serves Python, config files, the command line and sweeps."""
+"""The settings that protocols share, and the models that follow from them."""
 
 from __future__ import annotations
 
 import dataclasses
-import os
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from brian2 import Quantity, ms, second
 
-from neuron_models import NEURONS, InputError, NeuronModel, Spread
-from neuron_models.activations import activation_expression
+from networks import Connection
+from networks.description import Neurons
+from neuron_models import MEMORY, NEURONS, InputError, NeuronModel, Spread
+from neuron_models.activations import Activation
+from neuron_models.editing import as_text, without
 from neuron_models.errors import unknown
-from neuron_models.parsing import parse
+from neuron_models.parsing import BUILT_IN_NAMES, parse
 from neuron_models.stability import check_time_step
+from neuron_models.values import Value
 from plasticity import RULES, Optimiser, Rule
 from plasticity.optimisers import OPTIMISERS
 
-from ..storage.files import read_text
-from ..storage.result import Result, load
+from ..storage.plain import NotStored, flatten
 from . import values
-from .values import Reader
+from .effects import warn_of_idle_settings
+from .fields import changed as changed
+from .fields import named as named
+from .fields import one_or_each
+from .fields import setting as setting
+from .fields import sizes as sizes
+from .readers import FILE_TAU, read_connection, read_equations, read_set, read_variable, read_weights
+from .readers import read_activation as read_activation
 
 BACKENDS = ("fused", "numpy", "cpp_standalone", "cuda_standalone")
-LARGEST_LAYER = 100_000
 MOST_STEPS = 2**31 - 1
-_FILE_PARAMETERS = {"tau": 1 * second, "tau_prime": "tau", "tau_a": 10 * ms}
+SEARCH = "search"
+Model = TypeVar("Model", Rule, Optimiser)
+_ALSO_SETTINGS = ("neuron.tau", "neuron.tau_prime", "neuron.tau_a", "rule.beta", "optimiser.learning_rate")
+_neuron = named(NEURONS, NeuronModel)
 
 
-def setting(default: Any, reader: Reader, description: str, many: bool = False) -> Any:
-    """A field of a settings class. None is always allowed where it is the default; `many` marks a list."""
-    return dataclasses.field(
-        default_factory=lambda: default,
-        metadata={"default": default, "read": reader, "help": description, "many": many},
-    )
+def listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def named(shipped: Mapping[str, Any], kind: type) -> Reader:
-    """The name of one of ours, or an object of the user's."""
-    return lambda name, value: value if isinstance(value, kind) else values.choice(shipped)(name, value)
+def constants_of(model: NeuronModel) -> set[str]:
+    """The lines that only give a name to a number, as equation files have them."""
+    equations = model.dynamics
+    return {
+        name for name in equations.subexpr_names if equations[name].identifiers <= BUILT_IN_NAMES - {"rand", "randn"}
+    }
 
 
-def read_activation(name: str, value: Any) -> str:
-    activation_expression(value)
-    return str(value)
-
-
-def _read_equations(name: str, value: Any) -> NeuronModel:
-    if isinstance(value, NeuronModel):
-        return value
-    if not isinstance(value, str | os.PathLike):
-        raise InputError(f"{name} = {value!r} is not a path. Give the file that holds the equations.")
-    text = read_text(value, "equation file")
-    try:
-        equations = parse(text)
-        used = {"tau"} - equations.names | equations.identifiers
-        parameters = {key: default for key, default in _FILE_PARAMETERS.items() if key in used}
-        return NeuronModel(text, parameters, name=Path(value).name)
-    except InputError as error:
-        raise InputError(f"In '{value}': {error}") from None
-
-
-def _read_weights(name: str, value: Any) -> dict[str, np.ndarray]:
-    source = load(value) if isinstance(value, str | os.PathLike) else value
-    if not isinstance(source, Result | Mapping):
-        raise InputError(f"{name} = {value!r} holds no weights. Give a result, or the path of a saved one.")
-    return source.weights if isinstance(source, Result) else {key: np.asarray(array) for key, array in source.items()}
-
-
-def _read_variable(name: str, value: Any) -> str:
-    if not isinstance(value, str) or value.count(".") != 1:
-        raise InputError(
-            f"{name} = {value!r} is not of the form group.variable. Write, say, 'layer1.u' or 'synapses2.w'."
-        )
-    return value
-
-
-def sizes(least: int = 1, smallest: int = 1) -> Reader:
-    return values.several(values.whole(smallest, LARGEST_LAYER), least)
+def with_values(model: NeuronModel, given: Mapping[str, Value]) -> NeuronModel:
+    """With those of the given values for which it has a parameter or a constant."""
+    constants = given.keys() & constants_of(model)
+    equations = as_text(without(parse(model.equations), constants)) if constants else model.equations
+    taken = {name: value for name, value in given.items() if name in model.parameters or name in constants}
+    return replace(model, equations=equations, parameters={**model.parameters, **taken}) if taken else model
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    """What a run depends on. Building one checks every value."""
+class RunSettings:
+    """What any run depends on. Building one checks every value."""
 
     default_tau: ClassVar[Quantity] = 1 * second
 
-    neuron: Any = setting("prospective", named(NEURONS, NeuronModel), f"neuron model: {', '.join(NEURONS)}")
-    equations: Any = setting(None, _read_equations, "file with your own neuron model instead, which defines u from f")
-    error_neuron: Any = setting(None, named(NEURONS, NeuronModel), "model of the error compartment, if it differs")
-    tau: Any = setting(
-        None, values.time(), "membrane time constant (1 s for teacher-student, tracking and fit, else 100 ms)"
+    neuron: Any = setting(
+        "prospective", one_or_each(_neuron), f"model, or one for each layer: {', '.join(NEURONS)}", many=True
     )
-    tau_prime: Any = setting(None, values.time(zero=True), "how far prospective neurons look ahead (tau)")
-    tau_a: Any = setting(None, values.time(), "time constant of the adaptation current (10 ms)")
+    equations: NeuronModel | None = setting(
+        None, read_equations, "file with your own neuron model instead, which defines u from f"
+    )
+    tau: Quantity | None = setting(
+        None, values.time(), "membrane time constant (100 ms for cartpole, gym and reach, else 1 s)"
+    )
+    tau_prime: Quantity | None = setting(None, values.time(zero=True), "how far prospective neurons look ahead (tau)")
+    tau_a: Quantity | None = setting(None, values.time(), "time constant of the adaptation current (10 ms)")
     tau_spread: float = setting(0.0, values.number(0, 3), "sd of log(tau) from neuron to neuron")
     noise: float = setting(0.0, values.number(), "white noise in the voltage's input, in sqrt(s)")
-    dt: Any = setting(1 * ms, values.time(), "time step")
-    weights: Any = setting(None, _read_weights, "result whose trained weights to start from")
-    record: tuple[str, ...] = setting(
-        (), values.several(_read_variable, 0), "variables to record, as layer1.u", many=True
+    set: Mapping[str, Value] | None = setting(
+        None, read_set, "any parameter of a neuron, rule or optimiser, as neuron.tau_h=5ms", many=True, added=True
     )
-    record_interval: Any = setting(100 * ms, values.time(), "time between recorded samples")
-    lag: bool = setting(False, values.flag, "measure how far each layer's error lags behind the instantaneous one")
+    dt: Quantity = setting(1 * ms, values.time(), "time step")
+    record: tuple[str, ...] = setting(
+        (), values.several(read_variable, 0), "variables to record, as layer1.u", many=True
+    )
+    record_interval: Quantity = setting(100 * ms, values.time(), "time between recorded samples")
     backend: str = setting("fused", values.choice(BACKENDS), ", ".join(BACKENDS))
     precision: str = setting("float32", values.choice(["float32", "float64"]), "float32 or float64")
     threads: int = setting(1, values.whole(1, 128), "threads for one run")
@@ -114,26 +95,38 @@ class Settings:
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Self:
+        """From settings by name. A name such as "neuron.tau_h" goes into `set`."""
+        dotted = {name: value for name, value in given.items() if "." in name}
+        plain = {name: value for name, value in given.items() if "." not in name}
         names = [field.name for field in dataclasses.fields(cls)]
-        for name in sorted(given.keys() - set(names)):
+        for name in sorted(plain.keys() - {*names}):
             raise unknown("setting", name, names)
-        return cls(**given)
+        for name, value in plain.items():
+            if isinstance(value, NotStored):
+                raise InputError(
+                    f"This run's {name} was '{value}', and a result holds no functions or environments. Give it again, "
+                    f"as {name}=..."
+                )
+        if dotted:
+            plain["set"] = [*listed(plain.get("set") or []), dotted]
+        return cls(**plain)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
+            if "read" not in field.metadata:
+                raise InputError(
+                    f"The setting '{field.name}' has no reader. Declare it as {field.name}: ... = setting(default)."
+                )
             value = getattr(self, field.name)
             if value is not None or field.metadata["default"] is not None:
                 self._set(field.name, field.metadata["read"](field.name, value))
+        self._set("set", self.set or None)
         self.complete()
-        model = self.neuron_model()
-        for name in ("tau_prime", "tau_a"):
-            if getattr(self, name) is not None and name not in {
-                *model.parameters,
-                *(model.error_model or model).parameters,
-            }:
-                warnings.warn(f"{name} has no effect: '{model.name}' neurons do not use it.", stacklevel=2)
-        for part in (model, model.error_model or model):
-            check_time_step(part, part.typical_values(), self.dt)
+        self._check_names_in_set()
+        for model in self.models_by_part()["neuron"]:
+            for part in filter(None, (model, model.error_model)):
+                check_time_step(part, part.typical_values(), self.dt)
+        warn_of_idle_settings(self)
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -141,8 +134,26 @@ class Settings:
     def complete(self) -> None:
         """Fill in defaults that depend on other settings, and check combinations."""
 
+    def idle(self) -> dict[str, str]:
+        """The task's own settings that would have no effect in this run, each with the reason."""
+        return {}
+
+    def describe(self) -> str:
+        """What was understood of the user's data, to be said before training."""
+        return ""
+
     def as_dict(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def is_default(self, name: str) -> bool:
+        about = self.__dataclass_fields__[name].metadata
+        default = None if about["default"] is None else about["read"](name, about["default"])
+        return bool(flatten(getattr(self, name), {}) == flatten(default, {}))
+
+    def identifying(self) -> dict[str, Any]:
+        """All that tells this run from another."""
+        fields = dataclasses.fields(self)
+        return {f.name: getattr(self, f.name) for f in fields if not (f.metadata["added"] and self.is_default(f.name))}
 
     def steps(self, name: str, duration: Quantity | None = None) -> int:
         """A time as a number of steps."""
@@ -152,61 +163,207 @@ class Settings:
             raise InputError(f"{name} = {duration} is not a multiple of dt = {self.dt}. Change one of them.")
         return round(ratio)
 
-    def _tuned(self, model: str | NeuronModel, default_tau: bool, overrides: Mapping[str, Any]) -> NeuronModel:
+    # --- Parameters by name ---
+
+    def given_for(self, part: str) -> dict[str, Value]:
+        return {key.partition(".")[2]: v for key, v in (self.set or {}).items() if key.startswith(f"{part}.")}
+
+    def models_by_part(self) -> dict[str, list[Any]]:
+        """The models that run, by the name of their part in `set`."""
+        return {"neuron": listed(self.neuron_model())}
+
+    def _check_names_in_set(self) -> None:
+        models = self.models_by_part() if self.set else {}
+        for key in self.set or ():
+            part, _, name = key.partition(".")
+            if not models.get(part):
+                raise InputError(f"{key} is set, but this run has no {part}. Leave it out.")
+            names = [each for model in models[part] for each in model.parameters]
+            if name not in names:
+                constants = [c for model in models[part] if isinstance(model, NeuronModel) for c in constants_of(model)]
+                raise unknown(f"parameter of the {part},", name, dict.fromkeys(names + constants))
+            if key in _ALSO_SETTINGS and not self.is_default(name):
+                raise InputError(f"Both {name} and {key} are given. Leave one out.")
+
+    # --- The neuron ---
+
+    def _tuned(self, model: str | NeuronModel, default_tau: bool, overrides: Mapping[str, Value]) -> NeuronModel:
         chosen = NEURONS[model] if isinstance(model, str) else model
         tau = self.default_tau if self.tau is None and default_tau else self.tau
-        given = {"tau": tau, "tau_prime": self.tau_prime, "tau_a": self.tau_a, **overrides}
-        parameters = {key: value if given.get(key) is None else given[key] for key, value in chosen.parameters.items()}
-        if self.tau_spread and "tau" in parameters and not isinstance(parameters["tau"], Spread):
-            parameters["tau"] = Spread(parameters["tau"], self.tau_spread)
-        errors = chosen.error_model and self._tuned(chosen.error_model, default_tau, overrides)
-        return replace(chosen, parameters=parameters, error_model=errors)
+        times = {"tau": tau, "tau_prime": self.tau_prime, "tau_a": self.tau_a}
+        given = {name: value for name, value in times.items() if value is not None and name in chosen.parameters}
+        tuned = with_values(chosen, {**given, **overrides})
+        if self.tau_spread and "tau" in tuned.parameters and not isinstance(tuned.parameters["tau"], Spread):
+            tuned = tuned.with_parameters(tau=Spread(tuned.typical_values()["tau"], self.tau_spread))
+        return (
+            replace(tuned, error_model=self._tuned(chosen.error_model, default_tau, overrides))
+            if chosen.error_model
+            else tuned
+        )
 
-    def neuron_model(self, **overrides: Any) -> NeuronModel:
-        """The model, with the time constants of these settings. A `NeuronModel` keeps those that are not given."""
+    def _one_neuron(self, choice: str | NeuronModel, overrides: Mapping[str, Value]) -> NeuronModel:
+        """A model that is chosen by name gets the task's tau, and so does one from a file that states none."""
+        from_file = self.equations is not None and np.array_equal(self.equations.parameters.get("tau", 0), FILE_TAU)
+        return self._tuned(choice, isinstance(choice, str) or from_file, self.given_for("neuron") | dict(overrides))
+
+    def neuron_model(self, **overrides: Value) -> Neurons:
+        """The model, or one for each layer, with these settings' values. A `NeuronModel` keeps those not given."""
         if self.equations is not None and self.neuron != "prospective":
             raise InputError(
                 f"Both equations and neuron = '{getattr(self.neuron, 'name', self.neuron)}' are given. Leave one out."
             )
-        model = self._tuned(self.equations or self.neuron, isinstance(self.neuron, str), overrides)
+        noise = overrides.pop("noise", self.noise)
+        models = [self._one_neuron(choice, overrides) for choice in listed(self.equations or self.neuron)]
+        models = [model.with_noise(noise * second**0.5) if np.any(noise) else model for model in models]
+        return tuple(models) if isinstance(self.neuron, tuple) else models[0]
+
+    @property
+    def label(self) -> str:
+        return " + ".join(dict.fromkeys(getattr(each, "name", each) for each in listed(self.equations or self.neuron)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(RunSettings):
+    """Those of a task with a layered network."""
+
+    rule_setting: ClassVar[str] = "rule"
+
+    error_neuron: Any = setting(None, _neuron, "model of the error compartment, if it differs")
+    connections: tuple[Connection, ...] = setting(
+        (),
+        values.several(read_connection, 0, 10_000, split=False),
+        "further or other connections between layers, as 0-2 or 1-2,density=0.3,delay=4ms",
+        many=True,
+        added=True,
+    )
+    activation: Activation | Sequence[Activation] | None = setting(
+        None,
+        one_or_each(read_activation),
+        "a name or an expression in u, or one for each hidden layer (relu; shifted-sigmoid if recurrent)",
+        many=True,
+        added=True,
+    )
+    rule: Any = setting("bp", named(RULES, Rule), f"learning rule: {', '.join(RULES)}", added=True)
+    beta: float | None = setting(
+        None, values.number(inclusive=False), "strength of the nudge, for the rules that have one", added=True
+    )
+    weights: Mapping[str, np.ndarray] | None = setting(None, read_weights, "result whose trained weights to start from")
+    lag: bool = setting(False, values.flag, "measure how far each layer's error lags behind the instantaneous one")
+
+    def _one_neuron(self, choice: str | NeuronModel, overrides: Mapping[str, Value]) -> NeuronModel:
+        model, given = super()._one_neuron(choice, overrides), self.given_for("error_neuron")
         if self.error_neuron is not None:
-            model = replace(
-                model, error_model=self._tuned(self.error_neuron, isinstance(self.error_neuron, str), overrides)
+            return replace(
+                model,
+                error_model=self._tuned(self.error_neuron, isinstance(self.error_neuron, str), {**overrides, **given}),
             )
-        noise = overrides.get("noise", self.noise)
-        return model.with_noise(noise * second**0.5) if np.any(noise) else model
+        if given and (model.error_model or model.error_kind(self.dt) == "copy"):
+            return replace(model, error_model=with_values(model.error_model or model, given))
+        return model
+
+    def models_by_part(self) -> dict[str, list[Any]]:
+        models = super().models_by_part()
+        errors = [model.error_model for model in models["neuron"] if model.error_model]
+        return models | {"error_neuron": errors, "rule": [self.rule_model()]}
+
+    def _with_given(self, part: str, model: Model) -> Model:
+        given = {name: value for name, value in self.given_for(part).items() if name in model.parameters}
+        return model.with_parameters(**given) if given else model
+
+    def rule_model(self) -> Rule:
+        choice = getattr(self, self.rule_setting)
+        rule = self._with_given("rule", RULES[choice] if isinstance(choice, str) else choice)
+        if self.beta is not None and "beta" not in rule.parameters:
+            raise InputError(
+                f"beta = {self.beta} has no effect: the rule '{rule.name}' has no such parameter. Leave it out."
+            )
+        return rule if self.beta is None else rule.with_parameters(beta=self.beta)
+
+    def network_options(self) -> dict[str, Any]:
+        """Keyword arguments for any of the networks."""
+        return {"connections": self.connections} | ({} if self.activation is None else {"activation": self.activation})
+
+
+def _read_rate(name: str, value: Any) -> float | str:
+    return SEARCH if isinstance(value, str) and value.strip() == SEARCH else values.number()(name, value)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LearningSettings(Settings):
-    learning_rate: Any = setting(None, values.number(), "by default the tuned one for the neuron and rule")
+    """Those of a task in which the network learns."""
+
+    optimiser: Any = setting("adam", named(OPTIMISERS, Optimiser), "adam or sgd", added=True)
+    learning_rate: Any = setting(
+        None, _read_rate, "a number, or 'search' to find the best on another seed (a tuned one)"
+    )
+
+    def default_rate(self) -> float:
+        """For an optimiser that is chosen by name."""
+        return 3e-4
+
+    def base_optimiser(self) -> Optimiser:
+        return OPTIMISERS[self.optimiser] if isinstance(self.optimiser, str) else self.optimiser
+
+    def optimiser_model(self, default_rate: float | None = None) -> Optimiser:
+        """With the rate that is given; or else its own, if it is an object; or else the default."""
+        optimiser, rate = self._with_given("optimiser", self.base_optimiser()), self.learning_rate
+        if rate not in (None, SEARCH):
+            if "learning_rate" not in optimiser.parameters:
+                raise InputError(
+                    f"learning_rate = {rate} has no effect: the optimiser '{optimiser.name}' has no such parameter. "
+                    "Set one of its own, as optimiser.NAME."
+                )
+            return optimiser.with_parameters(learning_rate=rate)
+        if not isinstance(self.optimiser, str) or "learning_rate" in self.given_for("optimiser"):
+            return optimiser
+        return optimiser.with_parameters(learning_rate=self.default_rate() if default_rate is None else default_rate)
+
+    def models_by_part(self) -> dict[str, list[Any]]:
+        return super().models_by_part() | {"optimiser": [self.optimiser_model()]}
+
+    @property
+    def rate(self) -> float:
+        """The learning rate that runs; NaN for an optimiser that has none."""
+        return float(self.optimiser_model().parameters.get("learning_rate", np.nan))
+
+    def for_tuning(self) -> dict[str, Any]:
+        """The changes that make a run on which to choose the learning rate: it must not see this run's test."""
+        return {"seed": 1000 + (self.seed == 1000), "record": (), "lag": False}
 
 
 @dataclass(frozen=True, kw_only=True)
 class SupervisedSettings(LearningSettings):
-    rule: Any = setting("bp", named(RULES, Rule), f"learning rule: {', '.join(RULES)}")
-    beta: Any = setting(None, values.number(inclusive=False), "strength of the nudge, for the rules that have one")
-    optimiser: Any = setting("adam", named(OPTIMISERS, Optimiser), "adam or sgd")
-    activation: Any = setting(
-        None, read_activation, "a name or an expression in u (relu; shifted-sigmoid if recurrent)"
+    """Those of a task with a target. They are `LearningSettings`, all of which such a task has always had."""
+
+    rule: Any = changed(Settings, "rule", "bp", added=False)
+    beta: float | None = changed(Settings, "beta", None, added=False)
+    optimiser: Any = changed(LearningSettings, "optimiser", "adam", added=False)
+    activation: Activation | Sequence[Activation] | None = changed(Settings, "activation", None, added=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MemorySettings(LearningSettings):
+    """Those of a task that may have memory layers."""
+
+    memory: tuple[int, ...] = setting((), sizes(0), "layers of memory neurons below the others", many=True)
+    memory_neuron: Any = setting(
+        None, one_or_each(named({}, NeuronModel)), "in Python: model of the memory neurons", added=True
     )
+    memory_equations: NeuronModel | None = setting(None, read_equations, "file with that model instead", added=True)
 
-    def rule_model(self) -> Rule:
-        rule = RULES[self.rule] if isinstance(self.rule, str) else self.rule
-        return rule if self.beta is None else rule.with_parameters(beta=self.beta)
+    def default_memory(self) -> NeuronModel:
+        return MEMORY
 
-    def optimiser_model(self, default_rate: float) -> Optimiser:
-        optimiser = OPTIMISERS[self.optimiser] if isinstance(self.optimiser, str) else self.optimiser
-        if self.learning_rate is None and not isinstance(self.optimiser, str):
-            return optimiser
-        rate = default_rate if self.learning_rate is None else self.learning_rate
-        return replace(optimiser, parameters={**optimiser.parameters, "learning_rate": rate})
+    def memory_model(self) -> Neurons:
+        if self.memory_neuron is not None and self.memory_equations is not None:
+            raise InputError("Both memory_neuron and memory_equations are given. Leave one out.")
+        chosen = listed(self.memory_equations or self.memory_neuron or self.default_memory())
+        models = [with_values(model, self.given_for("memory_neuron")) for model in chosen]
+        return tuple(models) if isinstance(self.memory_neuron, tuple) else models[0]
 
-    def network_options(self) -> dict[str, Any]:
-        return {} if self.activation is None else {"activation": self.activation}
+    def models_by_part(self) -> dict[str, list[Any]]:
+        return super().models_by_part() | {"memory_neuron": listed(self.memory_model()) if any(self.memory) else []}
 
-
-def changed(parent: type[Settings], name: str, default: Any, description: str | None = None) -> Any:
-    """A parent's field, with another default."""
-    about = parent.__dataclass_fields__[name].metadata
-    return setting(default, about["read"], description or about["help"], about["many"])
+    def idle(self) -> dict[str, str]:
+        names = () if any(self.memory) else ("memory_neuron", "memory_equations")
+        return super().idle() | dict.fromkeys(names, "there is no memory layer")

@@ -1,174 +1,124 @@
-"""Runs a task for every combination of some settings, on this machine's cores or on a Dask cluster."""
+"""Runs a task for every combination of some settings, and gathers the results in one dataset."""
 
 from __future__ import annotations
 
-import concurrent.futures
 import contextlib
 import dataclasses
+import functools
 import itertools
 import json
 import math
 import os
-import sys
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import loky
 import numpy as np
 import xarray as xr
 from brian2 import Quantity
-from tqdm.auto import tqdm
 
 from neuron_models.errors import InputError, unknown
 
+from ..storage.files import locked
 from ..storage.plain import fingerprint, flatten, written
-from ..storage.result import FORMAT_VERSION, SETTING, TRAINED, Result, labelled, load, load_dataset, save_dataset
+from ..storage.result import FORMAT_VERSION, SETTING, TRAINED, Result, labelled, load_dataset, save_dataset
 from . import values
-from .task import Task, claim_folder
-from .watch import DivergedError
+from .jobs import Job as Job
+from .jobs import run_all as run_all
+from .readers import read_parameter
+from .recording import unit_name
+from .search import with_best_rates
+from .task import Task
 
 SWEEP_FILE = "sweep.nc"
 MOST_RUNS = 100_000
 
 
-@dataclass(frozen=True)
-class Job:
-    """One run, with its settings checked and its files read, so that a worker needs no access to them."""
-
-    task: str
-    settings: dict[str, Any]
-
-    @classmethod
-    def checked(cls, task: Task, given: Mapping[str, Any]) -> Job:
-        return cls(task.name, task.settings.read(given).as_dict())
-
-    @property
-    def key(self) -> str:
-        return f"{self.task}-{fingerprint(self.settings)}"
-
-    def __call__(self) -> xr.Dataset:
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*has no effect")  # said once, when the job was checked
-                return Result.tasks[self.task](progress=False, **self.settings).data
-        except DivergedError as error:
-            failed = Result.assemble(self.task, self.settings, {}, {}, {}).data
-            return failed.assign_attrs(diverged=str(error))
-
-
-@contextlib.contextmanager
-def _dask_client(scheduler: Any) -> Iterator[Any]:
-    if hasattr(scheduler, "submit"):
-        yield scheduler
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("A scheduler needs Dask. Install the extra: pip install '.[cluster]'.") from None
-    try:
-        client = Client(scheduler, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at '{scheduler}' ({error}). Check the address: tcp://host:port."
-        ) from None
-    with client:
-        yield client
-
-
-def _completed(jobs: Sequence[Job], scheduler: Any, workers: int | None) -> Iterator[tuple[Job, Any]]:
-    """Each job with its finished future, in the order in which they finish."""
-    if scheduler is not None:
-        with _dask_client(scheduler) as client:
-            from distributed import as_completed
-
-            futures = {client.submit(Job.__call__, job, pure=False): job for job in jobs}
-            try:
-                yield from ((futures.pop(future), future) for future in as_completed(list(futures), loop=client.loop))
-            finally:
-                client.cancel(list(futures))
-        return
-    count = workers or max(loky.cpu_count() // max(job.settings["threads"] for job in jobs), 1)
-    pool = loky.ProcessPoolExecutor(min(count, len(jobs)), env={"OPENBLAS_NUM_THREADS": "1"})
-    try:
-        futures = {pool.submit(job): job for job in jobs}
-        yield from ((futures.pop(future), future) for future in concurrent.futures.as_completed(list(futures)))
-    finally:
-        pool.shutdown(kill_workers=True)
-
-
-def run_all(
-    jobs: Sequence[Job], out: Path | None, scheduler: Any = None, workers: int | None = None, progress: bool = True
-) -> list[Result]:
-    """The result of each job. Those that `out` already holds are not run again."""
-    done: dict[str, Result] = {}
-    waiting = {job.key: job for job in jobs}
-    for key in list(waiting):
-        if out is not None and (out / "runs" / f"{key}.nc").exists():
-            try:
-                done[key] = load(out / "runs" / f"{key}.nc")
-                del waiting[key]
-            except InputError as error:
-                raise InputError(f"{error} Delete the file to repeat that run.") from None
-    failures = []
-    pace = {
-        "mininterval": 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 15,
-        "unit": "run",
-        "smoothing": 0,
-    }
-    with tqdm(total=len(done) + len(waiting), initial=len(done), desc="sweep", disable=not progress, **pace) as bar:
-        for job, future in _completed(list(waiting.values()), scheduler, workers) if waiting else ():
-            try:
-                done[job.key] = Result(future.result())
-            except InputError as error:  # let the other runs finish and be kept
-                failures.append(error)
-            else:
-                if out is not None:
-                    done[job.key].save(out / "runs" / f"{job.key}.nc", overwrite=True)
-            bar.update()
-    if failures:
-        raise InputError(f"{len(failures)} of the runs could not start. The first: {failures[0]}")
-    return [done[job.key] for job in jobs]
-
-
 def _coordinate(name: str, given: Sequence[Any]) -> xr.Variable:
-    if all(isinstance(value, Quantity) for value in given):
+    are_quantities = all(isinstance(value, Quantity) and value.ndim == 0 for value in given)
+    if are_quantities:
         labels: list[Any] = [float(value) for value in given]
     elif all(isinstance(value, int | float) for value in given):
         labels = list(given)
     else:
-        labels = [fingerprint(v) if isinstance(v, dict) else written(v) for v in given]
+        labels = [fingerprint(v) if isinstance(v, dict) and name != "set" else written(v) or "none" for v in given]
+        if len(set(labels)) < len(labels) and name in ("env", "data", "attach", "connections"):  # these cannot be named
+            labels = [f"{label} ({fingerprint(value)[:6]})" for label, value in zip(labels, given, strict=True)]
     if len(set(labels)) < len(labels):
         raise InputError(
             f"The sweep over {name} has the same label twice in {labels}. Give each value once, "
             "and each model its own name."
         )
-    return labelled(name, labels, "s" if isinstance(given[0], Quantity) else "1")
+    return labelled(name, labels, unit_name(given[0].dim) if are_quantities else "1")
+
+
+def _comparable(runs: list[xr.Dataset], swept: Mapping[str, xr.Variable]) -> list[xr.Dataset]:
+    """The runs on common coordinates, none of which has the name of a swept setting."""
+    runs = [run.drop_vars([name for name in run if str(name).startswith((TRAINED, SETTING))]) for run in runs]
+    runs = [
+        run.rename({name: f"{name}_used" for name in swept if name in run.variables or name in run.dims})
+        for run in runs
+    ]
+    runs = [
+        run.assign_coords({d: np.arange(size) for d, size in run.sizes.items() if d not in run.coords}) for run in runs
+    ]
+    for name in {name for run in runs for name in run.variables}:
+        having = [run for run in runs if name in run.variables]
+        if (
+            len({(run[name].dims, run[name].dtype.kind in "UO") for run in having}) > 1
+        ):  # labels in one, numbers in another
+            runs = [run.drop_dims(name, errors="ignore").drop_vars(name, errors="ignore") for run in runs]
+    return list(xr.align(*runs, join="outer"))
 
 
 def _combine(results: Sequence[Result], coordinates: Mapping[str, xr.Variable]) -> xr.Dataset:
     """Every variable but the weights, with a dimension for each swept setting. NaN marks what a run did not give."""
-    runs = [
-        result.data.drop_vars([name for name in result.data if str(name).startswith((TRAINED, SETTING))])
-        for result in results
-    ]
-    runs = [run.rename({name: f"{name}_used" for name in coordinates if name in run.variables}) for run in runs]
-    runs = [
-        run.assign_coords({name: np.arange(size) for name, size in run.sizes.items() if name not in run.coords})
-        for run in runs
-    ]
-    runs = list(xr.align(*runs, join="outer"))
+    runs = _comparable([result.data for result in results], coordinates)
     shape, data = [len(coordinate) for coordinate in coordinates.values()], {}
     for name in dict.fromkeys(name for run in runs for name in run.data_vars):
         example = next(run[name] for run in runs if name in run)
-        gap = np.full(example.shape, "" if example.dtype.kind in "UO" else np.nan)
-        stacked = np.stack([run[name].values if name in run else gap for run in runs])
+        is_text = example.dtype.kind in "UO"
+        arrays = [
+            run[name].fillna("").values.astype(str) if is_text else run[name].values for run in runs if name in run
+        ]
+        gap, given = np.full(example.shape, "" if is_text else np.nan), iter(arrays)
+        stacked = np.stack([next(given) if name in run else gap for run in runs])
         data[name] = ([*coordinates, *example.dims], stacked.reshape(*shape, *example.shape), example.attrs)
-    messages = np.reshape([result.data.attrs.get("diverged", "") for result in results], shape)
-    data |= {"diverged": (list(coordinates), messages != "", {}), "message": (list(coordinates), messages, {})}
+    reasons = {
+        key: np.reshape([result.data.attrs.get(key, "") for result in results], shape) for key in ("diverged", "failed")
+    }
+    data |= {key: (list(coordinates), reason != "", {}) for key, reason in reasons.items()}
+    data["message"] = (list(coordinates), np.char.add(*reasons.values()), {})
     return xr.Dataset(data, {**{name: run[name].variable for run in runs for name in run.coords}, **coordinates})
+
+
+def _axis(task: Task, name: str, listed: Any) -> list[Any]:
+    """The checked values of one swept setting."""
+    fields = {field.name: field.metadata["read"] for field in dataclasses.fields(task.settings)}
+    readers = fields | {"attach": lambda name, value: value} | ({name: read_parameter} if "." in name else {})
+    if name not in readers:
+        raise InputError(f"{unknown('setting', name, fields)} A model's parameter is named as in 'neuron.{name}'.")
+    if isinstance(listed, str) or not hasattr(listed, "__len__") or getattr(listed, "ndim", 1) == 0:
+        raise InputError(f"The sweep over {name} needs a list of values, but has {listed!r}.")
+    return [None if value is None else readers[name](name, value) for value in listed]
+
+
+def _task(task: Task | str) -> Task:
+    if isinstance(task, str) and task not in Result.tasks:
+        raise unknown("task", task, Result.tasks)
+    if not isinstance(task, str | Task):
+        raise InputError(
+            f"'{getattr(task, '__name__', task)}' is not a protocol. Make it one with @protocols.protocol."
+        )
+    return Result.tasks[task] if isinstance(task, str) else task
+
+
+def _check_nothing_is_lost(file: Path, keys: Sequence[str]) -> None:
+    if file.exists():
+        earlier = load_dataset(file, "sweep")
+        with_result = earlier["run"].values[~earlier["failed"].values] if "failed" in earlier else earlier["run"].values
+        if not set(with_result.ravel()) <= set(keys):
+            raise InputError(f"'{file}' holds runs that this sweep lacks. Choose another --out, or pass --overwrite.")
 
 
 def sweep(
@@ -188,7 +138,8 @@ def sweep(
     ----------
     task : a protocol, or its name
     over : mapping
-        For each setting to vary, its values. It becomes a dimension.
+        For each setting to vary, its values. It becomes a dimension. A name such as "neuron.tau_h", "rule.beta" or
+        "optimiser.beta_1" varies a model's parameter.
     out : path, optional
         A folder for ``sweep.nc``, and for each run's whole result in ``runs/``. Runs found there are not repeated.
     scheduler : str, Dask client or cluster, optional
@@ -198,58 +149,40 @@ def sweep(
     overwrite : bool
         Replace a ``sweep.nc`` that holds runs which this sweep does not.
     **fixed
-        Settings that all runs share.
+        Settings that all runs share, and `attach`.
 
     Returns
     -------
     xarray.Dataset
-        A run that diverged has ``diverged`` set, the reason in ``message``, and NaN elsewhere.
+        A run that diverged has ``diverged`` set, the reason in ``message``, and NaN elsewhere. One that raised an
+        error or was killed has ``failed`` instead, and the next sweep with this `out` tries it again.
     """
-    if isinstance(task, str) and task not in Result.tasks:
-        raise unknown("task", task, Result.tasks)
-    chosen: Task = Result.tasks[task] if isinstance(task, str) else task
+    chosen, folder = _task(task), None if out is None else Path(out)
     workers = None if workers is None else values.whole(1, 10_000)("workers", workers)
-    fields = {field.name: field for field in dataclasses.fields(chosen.settings)}
-    axes = {}
-    for name, listed in over.items():
-        if name not in fields:
-            raise unknown("setting", name, fields)
-        if (
-            name in fixed
-            or isinstance(listed, str)
-            or not hasattr(listed, "__len__")
-            or getattr(listed, "ndim", 1) == 0
-        ):
-            raise InputError(
-                f"The sweep over {name} needs a list of values, and no fixed value beside it, but has {listed!r}."
-            )
-        axes[name] = [None if value is None else fields[name].metadata["read"](name, value) for value in listed]
+    for name in over.keys() & fixed.keys():
+        raise InputError(f"{name} is swept, and has a fixed value too. Leave one out.")
+    axes = {name: _axis(chosen, name, listed) for name, listed in over.items()}
     if not 0 < (count := math.prod(map(len, axes.values())) if axes else 0) <= MOST_RUNS:
         raise InputError(f"The sweep has {count:,} runs. Give settings to vary, for 1 to {MOST_RUNS:,} combinations.")
     coordinates = {name: _coordinate(name, listed) for name, listed in axes.items()}
-    jobs = [
-        Job.checked(chosen, fixed | dict(zip(axes, point, strict=True))) for point in itertools.product(*axes.values())
-    ]
-    folder, keys = None if out is None else Path(out), [job.key for job in jobs]
-    if folder is not None:
-        claim_folder(folder, [], allowed=True)
-        if (folder / SWEEP_FILE).exists() and not overwrite:
-            earlier = load_dataset(folder / SWEEP_FILE, "sweep")
-            if not set(earlier["run"].values.ravel()) <= set(keys):
-                raise InputError(
-                    f"'{folder / SWEEP_FILE}' holds runs that this sweep lacks. "
-                    "Choose another --out, or pass --overwrite."
-                )
-    results = run_all(jobs, folder, scheduler, workers, progress)
-    data = _combine(results, coordinates)
-    data["run"] = (list(axes), np.reshape(keys, data["diverged"].shape))
-    shared = json.dumps(flatten({key: value for key, value in jobs[0].settings.items() if key not in axes}, {}))
-    data.attrs = {
-        "format_version": FORMAT_VERSION,
-        "task": chosen.name,
-        "fixed": shared,
-        "versions": results[0].data.attrs["versions"],
-    }
-    if folder is not None:
-        save_dataset(data, folder / SWEEP_FILE)
+    points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+    jobs = [Job.checked(chosen, fixed | point) for point in points]
+    shared = {key: value for key, value in jobs[0].settings.as_dict().items() if key not in axes}
+    shared["set"] = {key: value for key, value in (shared.get("set") or {}).items() if key not in axes} or None
+    run = functools.partial(run_all, out=folder, scheduler=scheduler, workers=workers, progress=progress)
+    with contextlib.nullcontext() if folder is None else locked(folder):
+        jobs = [job for job, _ in with_best_rates(jobs, run)]
+        if folder is not None and not overwrite:
+            _check_nothing_is_lost(folder / SWEEP_FILE, [job.key for job in jobs])
+        results = run(jobs)
+        data = _combine(results, coordinates)
+        data["run"] = (list(axes), np.reshape([job.key for job in jobs], data["diverged"].shape))
+        data.attrs = {
+            "format_version": FORMAT_VERSION,
+            "task": chosen.name,
+            "fixed": json.dumps(flatten(shared, {})),
+            "versions": results[0].data.attrs["versions"],
+        }
+        if folder is not None:
+            save_dataset(data, folder / SWEEP_FILE)
     return data

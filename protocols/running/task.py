@@ -2,29 +2,40 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import inspect
+import json
 import os
-import tempfile
+import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from brian2 import get_device
+import numpy as np
+import xarray as xr
+from brian2 import BrianObjectException, get_device
 
 from networks import Circuit
 from neuron_models import InputError
 
+from .. import figures
 from ..storage import checkpoint
-from ..storage.files import merged, read_config
+from ..storage.digest import digest
+from ..storage.files import claim_folder as claim_folder
+from ..storage.files import locked, merged, read_config
+from ..storage.plain import flatten
 from ..storage.result import RESULT_FILE, Result, labelled, load
 from . import backends, recording
 from .experiment import Experiment, Variables
-from .settings import Settings
-from .watch import DivergedError, Watch, first_bad
+from .jobs import Job, run_all
+from .search import with_best_rates
+from .settings import SEARCH, RunSettings
+from .watch import DivergedError, Watch, divergence, first_bad
 
+Attach = Callable[[Circuit], object]
 _RUN_OPTIONS = """
 config : path, optional
     A TOML file of settings; keyword arguments win over it.
@@ -41,40 +52,104 @@ attach : function, optional
 """
 
 
-def claim_folder(folder: Path, files: Sequence[str], allowed: bool) -> None:
-    """Make sure that the folder can be written, and holds nothing that would be lost."""
-    for name in files:
-        if (folder / name).exists() and not allowed:
-            raise InputError(
-                f"'{folder / name}' exists already. Choose another --out, go on with --resume, or pass --overwrite."
-            )
+def _test_loss(metrics: Mapping[str, Any]) -> float:
+    if "test_loss" not in metrics:
+        raise InputError(
+            "A search needs a metric 'test_loss' to compare runs by. Report one, or give the task an objective."
+        )
+    return float(metrics["test_loss"])
+
+
+def _shipped(name: str) -> Task:
+    return Result.tasks[name]
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    """What Brian finds wrong when it prepares an object is a fault of the equations that were given."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"The folder '{folder}' cannot be written: {error.strerror}. Choose another --out.") from None
+        yield
+    except BrianObjectException as error:
+        cause = error.__cause__
+        while cause is not None and cause.__cause__ is not None:
+            cause = cause.__cause__
+        reason = cause.args[0] if isinstance(cause, KeyError) else cause
+        raise InputError(
+            f"Brian cannot run the equations of '{error._brian_objname}': {str(reason).rstrip('.')}. Correct them."
+        ) from error
+
+
+def _warn_if_load_is_numpys(names: Mapping[str, object], out: object) -> None:
+    if names.get("load") is np.load:
+        warnings.warn(
+            f"'load' is NumPy's here, as after 'from brian2 import *'. Open the result with protocols.load({str(out)!r}).",
+            stacklevel=3,
+        )
 
 
 class Task:
-    """A protocol. Call it with settings as keyword arguments to get a `Result`."""
+    """A protocol. Call it with settings as keyword arguments to get a `Result`.
+
+    Parameters
+    ----------
+    name : str
+    settings : a frozen dataclass that extends `Settings`
+        Its docstring's first line describes the task.
+    build : function
+        Makes the `Experiment` from the settings.
+    plot : function, optional
+        Draws a list of results, on given axes or on a new figure. By default, their training loss.
+    positional : sequence of str
+        The settings that may be given without their names.
+    objective : function, optional
+        From a result's metrics, the number that a search for the learning rate lowers. By default `test_loss`.
+    """
 
     def __init__(
         self,
         name: str,
-        settings: type[Settings],
+        settings: type[RunSettings],
         build: Callable[[Any], Experiment],
-        plot: Callable[[Sequence[Result], Any], Any],
+        plot: Callable[[Sequence[Result], Any], Any] | None = None,
         positional: Sequence[str] = (),
+        objective: Callable[[Mapping[str, Any]], float] = _test_loss,
     ) -> None:
-        self.name, self.settings, self.build, self.plot, self.positional = name, settings, build, plot, positional
-        self.summary = inspect.cleandoc(settings.__doc__ or "").splitlines()[0]
+        self.name, self.settings, self.build, self.positional = name, settings, build, positional
+        self.plot, self.objective = plot or figures.training_curves, objective
+        self.is_shipped = settings.__module__.startswith("protocols.tasks.")
+        if name in Result.tasks and Result.tasks[name].is_shipped and not self.is_shipped:
+            raise InputError(f"'{name}' is the name of one of our protocols. Give yours another.")
+        self.summary = inspect.cleandoc(settings.__doc__ or name).splitlines()[0]
         fields = dataclasses.fields(settings)
-        described = "".join(f"{f.name} = {f.metadata['default']!s}\n    {f.metadata['help']}\n" for f in fields)
+        described = "".join(f"{f.name} = {f.metadata.get('default')!s}\n    {f.metadata.get('help')}\n" for f in fields)
         self.__doc__ = f"{self.summary}\n\nParameters\n----------\n{described}{_RUN_OPTIONS.lstrip()}"
+        self.__signature__ = self._signature()
         Result.tasks[name] = self
+
+    def _signature(self) -> inspect.Signature:
+        kind, defaults = (
+            inspect.Parameter,
+            {f.name: f.metadata.get("default") for f in dataclasses.fields(self.settings)},
+        )
+        first = [kind(name, kind.POSITIONAL_OR_KEYWORD, default=defaults.pop(name)) for name in self.positional]
+        options = [p for p in inspect.signature(Task.__call__).parameters.values() if p.kind is kind.KEYWORD_ONLY]
+        defaults |= {option.name: option.default for option in options}
+        named = [kind(name, kind.KEYWORD_ONLY, default=default) for name, default in defaults.items()]
+        return inspect.Signature([*first, *named, kind("parameters", kind.VAR_KEYWORD)], return_annotation=Result)
 
     def __repr__(self) -> str:
         return f"<{self.name}: {self.summary}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker has our tasks already, and is sent the user's."""
+        if self.is_shipped:
+            return _shipped, (self.name,)
+        return Task, (self.name, self.settings, self.build, self.plot, self.positional, self.objective)
+
+    def identity(self, settings: RunSettings, attach: Attach | None) -> dict[str, Any]:
+        """All that a run's result depends on, beside the task's name."""
+        code = {} if self.is_shipped else {"protocol": digest([self.build, self.settings])}
+        return settings.identifying() | code | ({} if attach is None else {"attach": attach})
 
     def __call__(
         self,
@@ -84,7 +159,7 @@ class Task:
         resume: bool = False,
         overwrite: bool = False,
         progress: bool = True,
-        attach: Callable[[Circuit], Any] | None = None,
+        attach: Attach | None = None,
         **given: Any,
     ) -> Result:
         if len(arguments) > len(self.positional):
@@ -97,21 +172,43 @@ class Task:
         if resume and (out is None or backends.is_standalone(settings)):
             raise InputError("Resuming needs the --out of the earlier run, and the 'fused' or 'numpy' back end.")
         if out is None:
-            return self.run(settings, self.build, progress, attach)
-        folder, run = Path(out), checkpoint.identity(self.name, settings.as_dict())
-        claim_folder(folder, [RESULT_FILE, checkpoint.CHECKPOINT_FILE], resume or overwrite)
+            settings, searched = self._with_rate(settings, attach, None, progress)
+            return self.run(settings, self.build, progress, attach, extra=searched)
+        _warn_if_load_is_numpys(sys._getframe(1).f_globals, out)
+        with locked(Path(out)):
+            claim_folder(Path(out), [RESULT_FILE, checkpoint.CHECKPOINT_FILE], resume or overwrite)
+            return self._run_in(Path(out), settings, resume, progress, attach)
+
+    def _with_rate(
+        self, settings: RunSettings, attach: Attach | None, folder: Path | None, progress: bool
+    ) -> tuple[RunSettings, Variables]:
+        """The settings with the learning rate that a search finds, if one is asked for, and what it tried."""
+        if getattr(settings, "learning_rate", None) != SEARCH:
+            return settings, {}
+        run = functools.partial(run_all, out=folder, progress=progress)
+        ((job, scores),) = with_best_rates([Job(self, settings, attach)], run)
+        tried = {"searched_rate": list(scores), "search_score": list(scores.values())}
+        return job.settings, {name: labelled("searched_rate", numbers) for name, numbers in tried.items()}
+
+    def _run_in(
+        self, folder: Path, settings: RunSettings, resume: bool, progress: bool, attach: Attach | None
+    ) -> Result:
+        settings, searched = self._with_rate(settings, attach, folder, progress)
+        run = checkpoint.identity(self.name, {"attach": None} | self.identity(settings, attach))
         saved, state = folder / checkpoint.CHECKPOINT_FILE, None
         if resume and saved.exists():
             state = checkpoint.load(saved, run)
         elif resume and (folder / RESULT_FILE).exists():
             result = load(folder)
-            checkpoint.check_same_run(checkpoint.identity(result.task, result.settings), run, folder / RESULT_FILE)
+            first_release = {"task": result.task, **json.loads(result.data.attrs["settings"])}
+            stored = json.loads(result.data.attrs["run"]) if "run" in result.data.attrs else first_release
+            checkpoint.check_same_run(stored, run, folder / RESULT_FILE)
             return result
         elif resume:
-            warnings.warn(f"'{folder}' has no checkpoint yet, so the run starts from the beginning.", stacklevel=2)
-        result = self.run(
-            settings, self.build, progress, attach, functools.partial(checkpoint.save, saved, run=run), state
-        )
+            warnings.warn(f"'{folder}' has no checkpoint yet, so the run starts from the beginning.", stacklevel=3)
+        save = functools.partial(checkpoint.save, saved, run=run)
+        result = self.run(settings, self.build, progress, attach, save, state, searched)
+        result.data.attrs["run"] = json.dumps(run)
         try:
             result.save(folder / RESULT_FILE, overwrite=True)
         except OSError as error:
@@ -123,15 +220,18 @@ class Task:
         return result
 
     @staticmethod
-    def _prepare(settings: Settings, experiment: Experiment) -> tuple[Experiment, list[Callable[[], Variables]]]:
-        if settings.weights is not None:
-            recording.load_weights(experiment.circuit, settings.weights)
-        readers = [recording.measure_lag(experiment)] if settings.lag else []
+    def _prepare(settings: RunSettings, experiment: Experiment, attach: Attach | None) -> list[Callable[[], Variables]]:
+        """Adds what the settings ask for to the circuit, and gives the functions that read it after the run."""
+        if getattr(settings, "weights", None) is not None:
+            recording.load_weights(experiment.circuit, settings.weights)  # type: ignore[attr-defined]
+        readers = [recording.measure_lag(experiment)] if getattr(settings, "lag", False) else []
         readers.append(recording.record(settings, experiment))
+        if attach is not None:
+            attach(experiment.circuit)
         backends.prepare(settings, experiment)
-        return experiment, readers
+        return readers
 
-    def compile(self, **given: Any) -> int:
+    def compile(self, attach: Attach | None = None, **given: Any) -> int:
         """Generate, compile and link for a standalone back end without running. Returns the number of kernels."""
         settings = self.settings.read(given)
         backends.check(settings)
@@ -139,46 +239,71 @@ class Task:
             raise InputError(
                 f"backend = '{settings.backend}' compiles as it runs. Use cpp_standalone or cuda_standalone."
             )
-        with backends.activated(settings, compile_only=True):
-            experiment, _ = self._prepare(settings, self.build(settings))
+        with backends.activated(settings, compile_only=True), _explained():
+            experiment = self.build(settings)
+            self._prepare(settings, experiment, attach)
             backends.run_standalone(experiment, experiment.circuit.network(), compile_only=True)
             return len(get_device().code_objects)
 
+    def _simulate(
+        self,
+        settings: RunSettings,
+        experiment: Experiment,
+        progress: bool,
+        save: Callable[[checkpoint.State], None] | None,
+        state: checkpoint.State | None,
+    ) -> int:
+        """Run to the end. Returns the number of steps taken."""
+        network = experiment.circuit.network()
+        if backends.is_standalone(settings):
+            steps = backends.run_standalone(experiment, network)
+            arrays = checkpoint.state_variables(experiment.circuit.groups.values())
+            if failure := first_bad((name, variable.get_value()) for name, variable in arrays):
+                raise DivergedError(divergence(experiment, failure, "by the end of the run ('fused' finds the step)"))
+            return steps
+        watch = Watch(experiment, network, f"{self.name}, {settings.label}" if progress else None, save)
+        if state is not None:
+            checkpoint.restore(network, watch.everything, state)
+        start = network.t_
+        watch.run()
+        return round((network.t_ - start) / float(settings.dt))
+
     def run(
         self,
-        settings: Settings,
+        settings: RunSettings,
         build: Callable[[Any], Experiment],
         progress: bool = False,
-        attach: Callable[[Circuit], Any] | None = None,
+        attach: Attach | None = None,
         save: Callable[[checkpoint.State], None] | None = None,
         state: checkpoint.State | None = None,
+        extra: Variables | None = None,
     ) -> Result:
-        with backends.activated(settings):
-            experiment, readers = self._prepare(settings, build(settings))
-            circuit = experiment.circuit
-            if attach is not None:
-                attach(circuit)
-            network = circuit.network()
-            if backends.is_standalone(settings):
-                steps = backends.run_standalone(experiment, network)
-            else:
-                watch = Watch(
-                    experiment, network, f"{self.name}, {settings.neuron_model().name}" if progress else None, save
-                )
-                if state is not None:
-                    checkpoint.restore(network, watch.everything, state)
-                start = network.t_
-                watch.run()
-                steps = round((network.t_ - start) / float(settings.dt))
-            seconds = get_device()._last_run_time
-            if backends.is_standalone(settings):
-                arrays = checkpoint.state_variables(circuit.objects.values())
-                if failure := first_bad((name, variable.get_value()) for name, variable in arrays):
-                    where = "by the end of the run ('fused' finds the step)"
-                    raise DivergedError(f"The run diverged: {failure} {where}. {experiment.remedy}")
+        if progress and settings.describe():
+            print(settings.describe(), file=sys.stderr)
+        with backends.activated(settings), _explained(), contextlib.ExitStack() as afterwards:
+            experiment = build(settings)
+            if not isinstance(experiment, Experiment):
+                raise InputError(f"The protocol '{self.name}' returned {experiment!r}. Return an Experiment.")
+            afterwards.callback(experiment.close)
+            readers = self._prepare(settings, experiment, attach)
+            steps = self._simulate(settings, experiment, progress, save, state)
+            speed = labelled((), 1e6 * get_device()._last_run_time / max(steps, 1), "us")
             metrics, variables = experiment.collect()
+            metrics = {"us_per_step": speed} | {
+                k: v if isinstance(v, xr.Variable) else labelled((), v) for k, v in metrics.items()
+            }
             for read in readers:
                 variables |= read()
-            metrics = {"us_per_step": labelled((), 1e6 * seconds / max(steps, 1), "us"), **metrics}
-            variables |= recording.trained_weights(circuit)
-            return Result.assemble(self.name, settings.as_dict(), circuit.equations, metrics, variables)
+            variables |= recording.trained_weights(experiment.circuit) | (extra or {})
+            result = Result.assemble(self.name, settings.as_dict(), experiment.circuit.equations, metrics, variables)
+            kinds = {
+                p.name: p.layer.neuron.error_kind(settings.dt)
+                for n in experiment.networks
+                for p in n.parts
+                if "error" in p.dynamics
+            }
+        result.data.attrs |= {"understood": settings.describe()} if settings.describe() else {}
+        result.data.attrs["error_compartments"] = json.dumps(kinds)
+        if attach is not None:
+            result.data.attrs["attach"] = json.dumps(flatten(attach, {}))
+        return result

@@ -10,9 +10,12 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from brian2 import Quantity, second
+from brian2 import Quantity, get_dimensions, second
+from brian2.core.namespace import DEFAULT_UNITS
 
+from neuron_models.editing import unit_of
 from neuron_models.errors import InputError, unknown
+from neuron_models.parsing import check_expression
 
 Reader = Callable[[str, Any], Any]  # (the setting's name, its value) -> the checked value
 _PER_SECOND = {
@@ -26,7 +29,8 @@ _PER_SECOND = {
     "μs": 1e6,
     "usecond": 1e6,
 }
-_TIME = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*\*?\s*(\S*)")
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_TIME = re.compile(rf"({_NUMBER})\s*\*?\s*(\S*)")
 
 
 def _text(value: str) -> str:
@@ -43,6 +47,11 @@ def time(zero: bool = False) -> Reader:
             seconds = float(f"{float(value):.15g}")  # so that 100*ms, "100ms" and "0.1 s" are one number
         elif (match and not match[2]) or isinstance(value, numbers.Real):
             raise InputError(f"{name} = {value} has no unit. Give one, as in '{value} ms' or '{value} s'.")
+        elif name.startswith("tau") and isinstance(value, list | tuple | np.ndarray):
+            raise InputError(
+                f"{name} has {len(value)} values, and takes one. For one in each layer, give a list of models, as in "
+                f"neuron=[PROSPECTIVE.with_parameters({name}=10*ms), PROSPECTIVE.with_parameters({name}=50*ms)]."
+            )
         else:
             raise InputError(
                 f"{name} = {value!r} is not a time. Give a number and s, ms or us, as in '100 ms' or '0.1 s'."
@@ -51,6 +60,38 @@ def time(zero: bool = False) -> Reader:
             raise InputError(f"{name} = {value} is not a positive time. Use one above zero, such as '100 ms'.")
         return seconds * second
 
+    read.has_unit = True  # type: ignore[attr-defined]
+    return read
+
+
+def quantity(name: str, value: Any) -> Any:
+    """Text such as '10 nS', '0.5/ms' or '3' as a quantity or a number. Anything else stays as it is."""
+    if not isinstance(value, str):
+        return value
+    match = re.fullmatch(rf"({_NUMBER})\s*([*/]?)\s*(.*)", _text(value).replace("μ", "u").replace("^", "**"))
+    units = {**DEFAULT_UNITS, "s": second, "V": DEFAULT_UNITS["volt"]}
+    if match and set(re.findall(r"[A-Za-z_]\w*", match[3])) <= units.keys() and len(value) < 100:
+        expression = f"{float(match[1])!r}{match[2] or '*'}{match[3] or 1}"
+        check_expression(expression)
+        found = eval(expression, {"__builtins__": {}}, units)  # plain arithmetic on units
+        return (
+            Quantity(float(f"{float(found):.15g}"), get_dimensions(found))[()] if isinstance(found, Quantity) else found
+        )
+    raise InputError(f"{name} = {value!r} is not a number or a quantity. Write one such as 0.5, '10 ms' or '-70 mV'.")
+
+
+def in_units(unit: Quantity, least: float = 0.0, inclusive: bool = False) -> Reader:
+    """A plain number in this unit, or a quantity that can be converted to one."""
+
+    def read(name: str, value: Any) -> float:
+        given = quantity(name, value)
+        if isinstance(given, Quantity):
+            if given.dim is not get_dimensions(unit):
+                raise InputError(f"{name} = {given} has the wrong unit. Give it in {unit_of(get_dimensions(unit))}.")
+            given = float(given / unit)
+        return float(number(least, inclusive=inclusive)(name, given))
+
+    read.has_unit = True  # type: ignore[attr-defined]
     return read
 
 

@@ -9,10 +9,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from brian2 import Network, NetworkOperation, NeuronGroup, second
+from brian2 import Network, NetworkOperation, second
 from tqdm.auto import tqdm
-
-from networks import RecurrentNetwork
 
 from ..storage import checkpoint
 from .experiment import Experiment
@@ -36,8 +34,25 @@ def first_bad(arrays: Iterable[tuple[str, np.ndarray]]) -> str | None:
     return None
 
 
+def divergence(experiment: Experiment, failure: str, when: str) -> str:
+    """The message for a variable that blew up."""
+    remedy = experiment.remedy
+    for part in (part for network in experiment.networks for part in network.parts if "error" in part.dynamics):
+        model = part.layer.neuron
+        in_errors = any(failure.startswith(f"{part.name}.{name} ") for name in part.dynamics["error"].equations)
+        if model.error_kind(experiment.circuit.dt) == "copy" and not (model.error_model or model).is_linear:
+            where = "That is in the error compartment, which" if in_errors else "The error compartment"
+            remedy = (
+                f"{where} is a copy of the nonlinear neuron, and errors are far larger than its usual input. Give the "
+                f"errors their own model: error_neuron='prospective', or error_neuron=model.linearised(). Or: {experiment.remedy}"
+            )
+            if in_errors:
+                break
+    return f"The run diverged: {failure} {when}. {remedy}"
+
+
 def instability(experiment: Experiment) -> str | None:
-    reasons = (network.instability() for network in experiment.networks if isinstance(network, RecurrentNetwork))
+    reasons = (network.instability() for network in experiment.networks)
     return next(filter(None, reasons), None)
 
 
@@ -54,9 +69,8 @@ class Watch:
         self.experiment, self.network, self.label, self.save = experiment, network, label, save
         self.dt = experiment.circuit.dt
         self.interval = experiment.epoch_steps if experiment.serve else min(LOOK_STEPS, experiment.epoch_steps)
-        objects = [*experiment.circuit.objects.values()]
         self.everything = dict(checkpoint.state_variables(network.sorted_objects))
-        self.groups = dict(checkpoint.state_variables(obj for obj in objects if isinstance(obj, NeuronGroup)))
+        self.groups = dict(checkpoint.state_variables(experiment.circuit.groups.values()))
         self._timestep = experiment.circuit.clock.variables["timestep"].get_value()
         signals = experiment.circuit.signals.variables
         self._finished = signals["finished"].get_value() if "finished" in signals else np.zeros(1)
@@ -132,7 +146,7 @@ class Watch:
                 obj._check_for_invalid_states = lambda: None  # Brian's warning would only repeat the error
             self.network.add(NetworkOperation(look, clock=self.experiment.circuit.clock, name="replay", **FIRST))
             self.network.run((end - self.network.t_) * second + self.dt, namespace={})
-        return f"The run diverged: {failure} {when}. {self.experiment.remedy}"
+        return divergence(self.experiment, str(failure), when)
 
     def run(self) -> None:
         """To the end. Ctrl-C leaves a checkpoint, and is passed on."""

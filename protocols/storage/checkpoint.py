@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from brian2 import Network
+from brian2 import Equations, Network
 from brian2.core.variables import ArrayVariable, DynamicArrayVariable
 
 from neuron_models import InputError
@@ -43,8 +43,15 @@ def capture(network: Network, variables: Mapping[str, Any]) -> State:
     }
 
 
+def _is_recomputed(variable: ArrayVariable) -> bool:
+    """Whether each step sets it before using it. A checkpoint of an earlier release may lack such a variable."""
+    return variable.name in getattr(variable.owner, "user_equations", Equations("")).subexpr_names
+
+
 def restore(network: Network, variables: Mapping[str, Any], state: State) -> None:
     for name, variable in variables.items():
+        if name not in state and _is_recomputed(variable):
+            continue
         if name not in state:
             raise InputError(
                 f"The checkpoint lacks '{name}', so it is of another model. Start afresh with --overwrite."
@@ -62,15 +69,28 @@ def identity(task: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     return dict(json.loads(json.dumps({"task": task, **flatten(settings, {})})))
 
 
+def _agree(stored: Any, wanted: Any) -> bool:
+    """The first release stored an object's name, but no digest."""
+    if isinstance(stored, dict) and isinstance(wanted, dict) and "$object" in stored and "digest" not in stored:
+        return bool(stored["$object"] == wanted.get("$object"))
+    return bool(stored == wanted)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return str(value.get("$quantity", value.get("name", value.get("$object", "another"))))
+    return "its default" if value is None else str(value)[:100]
+
+
 def check_same_run(stored: Mapping[str, Any], wanted: Mapping[str, Any], path: Path) -> None:
-    for name in (name for name in wanted if name in stored and stored[name] != wanted[name]):
-        old, new = (
-            str(v.get("$quantity", v.get("name", "another")) if isinstance(v, dict) else v)
-            for v in (stored[name], wanted[name])
-        )
+    """Settings that the first release lacks are in neither where they have their defaults."""
+    stored = {"attach": wanted.get("attach"), **stored}  # that release did not note it
+    for name in (name for name in {**wanted, **stored} if not _agree(stored.get(name), wanted.get(name))):
+        old, new = _shown(stored.get(name)), _shown(wanted.get(name))
+        difference = f"another '{old}' as {name}" if old == new else f"{name} = {old}, not {new}"
         raise InputError(
-            f"'{path}' is from a run with {name} = {old}, not {new}. Resume with its settings, choose another --out, "
-            "or start afresh with --overwrite."
+            f"'{path}' is from a run with {difference}. Resume with its settings, choose another --out, or start "
+            "afresh with --overwrite."
         )
 
 

@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import os
+import re
+import tempfile
 import tomllib
 import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from neuron_models import InputError
 
@@ -20,6 +26,8 @@ _MARKS = {
 _LOOK_ALIKES = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"})
 CONFIG_VERSION = 1  # also that of a config file that states none
 LARGEST_SETTINGS_FILE = 1_000_000  # bytes
+DEEPEST_CONFIG = 8
+LOCK_FILE = ".running"
 
 
 def read_bytes(path: str | os.PathLike[str], what: str, most: int | None = None) -> bytes:
@@ -50,24 +58,81 @@ def read_text(path: str | os.PathLike[str], what: str, most: int | None = LARGES
     return decoded.translate(_LOOK_ALIKES).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The settings in a TOML file. Paths in it are relative to the file."""
-    content = read_text(path, "config file")
+def _depth(value: object) -> int:
+    level, depth = [value], 0
+    while level := [x for v in level if isinstance(v, dict | list) for x in (v.values() if isinstance(v, dict) else v)]:
+        depth += 1
+    return depth
+
+
+def parse_toml(content: str, where: str) -> dict[str, Any]:
+    too_deep = InputError(
+        f"{where} nests lists or tables over {DEEPEST_CONFIG} deep, which no setting needs. Flatten them."
+    )
+    if any(
+        line.partition("=")[0].count(".") > 100
+        for line in content.splitlines()
+        if re.match(r"\s*\[*\s*[A-Za-z_\"']", line)
+    ):
+        raise too_deep  # tomllib takes quadratic time over such a key
     try:
         table = tomllib.loads(content)
-    except tomllib.TOMLDecodeError as error:
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
         raise InputError(
-            f"The config file '{path}' is not TOML: {error}. Write one setting a line, with times and names in "
-            'straight quotes: tau = "100 ms".'
+            f"{where} is not TOML: {error}. Write one setting a line, with times and names in straight quotes: "
+            'tau = "100 ms".'
         ) from None
+    if _depth(table) > DEEPEST_CONFIG:
+        raise too_deep
+    return table
+
+
+def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The settings in a TOML file. Paths in it are relative to the file."""
+    table = parse_toml(read_text(path, "config file"), f"The config file '{path}'")
     values = {key.replace("-", "_"): value for key, value in table.items()}
     if len(values) < len(table):
         raise InputError(f"The config file '{path}' has a setting twice, with - and with _. Remove one.")
     check_version(values.pop("format_version", CONFIG_VERSION), CONFIG_VERSION, "config file", Path(path))
-    for key in ("equations", "weights", "data", "out"):
-        if isinstance(values.get(key), str):
-            values[key] = str(Path(path).parent / Path(values[key]).expanduser())
+    connections = values.get("connections")
+    tables = [each for each in connections if isinstance(each, dict)] if isinstance(connections, list) else []
+    for each in (values, *tables):
+        for key in ("equations", "memory_equations", "weights", "data", "test", "mask", "out"):
+            if isinstance(each.get(key), str):
+                each[key] = str(Path(path).parent / Path(each[key]).expanduser())
     return values
+
+
+def claim_folder(folder: Path, files: Sequence[str], allowed: bool) -> None:
+    """Make sure that the folder can be written, and holds nothing that would be lost."""
+    for name in files:
+        if (folder / name).exists() and not allowed:
+            raise InputError(
+                f"'{folder / name}' exists already. Choose another --out, go on with --resume, or pass --overwrite."
+            )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"The folder '{folder}' cannot be written: {error.strerror}. Choose another --out.") from None
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keeps other runs out of a folder. The system frees the lock when its process ends, however that happens."""
+    claim_folder(folder, [], allowed=True)
+    lock = FileLock(folder / LOCK_FILE, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another run is writing to '{folder}'. Wait for it, or choose another --out.") from None
+    try:
+        yield
+    finally:
+        (folder / LOCK_FILE).unlink(missing_ok=True)
+        lock.release()
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -100,5 +165,9 @@ def check_version(found: Any, supported: int, what: str, path: Path) -> None:
 
 def merged(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """What is given wins over stored settings, also where one names a neuron and the other gives equations."""
-    replaced = {"neuron", "equations"} if given.keys() & {"neuron", "equations"} else set()
-    return {**{key: value for key, value in stored.items() if key not in replaced}, **given}
+    pairs = ({"neuron", "equations"}, {"memory_neuron", "memory_equations"})
+    replaced = {name for pair in pairs if given.keys() & pair for name in pair}
+    result = {**{key: value for key, value in stored.items() if key not in replaced}, **given}
+    if stored.get("set") and isinstance(given.get("set"), list):  # flags add to a config file's
+        result["set"] = [stored["set"], *given["set"]]
+    return result

@@ -7,10 +7,10 @@ import io
 import json
 import os
 import platform
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -18,9 +18,12 @@ import xarray as xr
 from neuron_models import InputError
 
 from .files import check_version, merged, read_bytes, write_atomically
-from .plain import flatten, inflate
+from .plain import flatten, inflate_settings, written
 
-FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    from ..running.task import Task
+
+FORMAT_VERSION = 2
 RESULT_FILE = "result.nc"
 TRAINED, SETTING = "trained.", "setting."
 
@@ -64,7 +67,7 @@ def load_dataset(path: Path, what: str) -> xr.Dataset:
 class Result:
     """The outcome of one run. ``result["name"]`` is a variable of `data`, an `xarray.Dataset`."""
 
-    tasks: ClassVar[dict[str, Any]] = {}  # filled as the tasks are defined
+    tasks: ClassVar[dict[str, Task]] = {}  # filled as the tasks are defined
 
     def __init__(self, data: xr.Dataset) -> None:
         self.data = data
@@ -112,7 +115,7 @@ class Result:
 
     @property
     def settings(self) -> dict[str, Any]:
-        return dict(inflate(json.loads(self.data.attrs["settings"]), self._prefixed(SETTING)))
+        return inflate_settings(json.loads(self.data.attrs["settings"]), self._prefixed(SETTING))
 
     @property
     def equations(self) -> dict[str, str]:
@@ -129,7 +132,25 @@ class Result:
         """The name of the neuron model."""
         settings = json.loads(self.data.attrs["settings"])
         model = settings["equations"] or settings["neuron"]
-        return str(model if isinstance(model, str) else model["name"])
+        names = [
+            each if isinstance(each, str) else each["name"] for each in (model if isinstance(model, list) else [model])
+        ]
+        return " + ".join(dict.fromkeys(names))
+
+    @property
+    def protocol(self) -> Task:
+        """The task that made it."""
+        if self.task not in self.tasks:
+            raise InputError(
+                f"This is a result of the protocol '{self.task}', which is not defined here. Define or import it."
+            )
+        return self.tasks[self.task]
+
+    def __array__(self, *_: object, **__: object) -> np.ndarray:
+        raise TypeError(
+            "A Result is not an array. If you meant our plot, 'from brian2 import *' has replaced it with Matplotlib's: "
+            "use result.plot() or protocols.plot(result). For numbers, use result['name']."
+        )
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a NetCDF file."""
@@ -139,12 +160,17 @@ class Result:
 
     def rerun(self, **changes: Any) -> Result:
         """Run again with the same settings, except for `changes`."""
-        run: Callable[..., Result] = self.tasks[self.task]
-        return run(**merged(self.settings, changes))
+        if "attach" in self.data.attrs and "attach" not in changes:
+            name = json.loads(self.data.attrs["attach"])["$object"]
+            raise InputError(
+                f"This run was made with attach={name}, and a result holds no functions. Give it again, as in "
+                f"rerun(attach={name}), or pass attach=None to run without it."
+            )
+        return self.protocol(**merged(self.settings, changes))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the task's figure and return it; or, given `ax`, draw its main panel there and return that."""
-        return self.tasks[self.task].plot([self], ax)
+        return self.protocol.plot([self], ax)
 
     def __repr__(self) -> str:
         figures = ", ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in self.metrics.items())
@@ -152,10 +178,7 @@ class Result:
 
     def _repr_html_(self) -> str:
         def table(rows: Mapping[str, Any]) -> str:
-            cells = {
-                key: f"{value:.4g}" if isinstance(value, float) else getattr(value, "name", value)
-                for key, value in rows.items()
-            }
+            cells = {key: f"{value:.4g}" if isinstance(value, float) else written(value) for key, value in rows.items()}
             return (
                 "<table>"
                 + "".join(f"<tr><th>{k}</th><td>{html.escape(str(v)[:200])}</td></tr>" for k, v in cells.items())

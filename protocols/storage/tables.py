@@ -1,28 +1,45 @@
-"""The user's data, from arrays, ``.npz`` or CSV, as named columns."""
+"""The user's data, from arrays, data frames or files, as named columns."""
 
 from __future__ import annotations
 
 import collections
-import csv
-import io
 import os
-import re
-import zipfile
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
+import pandas as pd
 
 from neuron_models.errors import InputError, unknown
 
-from .files import read_bytes, read_text
+from . import arrays, cells
+from .grids import NUMBER, read_rows
+from .headers import find_layout, numbered, refuse
 
-MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "?", "-"}
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+GAP_ADVICE = "Fill it in, remove the row, or pass --skip-gaps."
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read a file."""
+
+    decimal: str | None = None
+    sheet: str | None = None
+    missing: tuple[str, ...] = ()  # further values that mark a gap
+    expected: Collection[str] = ()  # names that the header is likely to have
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What reading found out beside the values. It is not stored."""
+
+    notes: tuple[str, ...] = ()  # what was left out
+    problems: Mapping[str, str] = field(default_factory=dict)  # by column; they count only if it is used
+    empty_rows: tuple[int, ...] = ()
+    has_header: bool = True
+    gap_marks: Mapping[str, str] = field(default_factory=dict)  # how the first gap among numbers was typed
 
 
 @dataclass(frozen=True)
@@ -31,6 +48,9 @@ class Table:
 
     columns: Mapping[str, np.ndarray]
     rows: np.ndarray
+    typed: Mapping[str, np.ndarray] = field(default_factory=dict)  # the text of numbers that may be labels, as 007
+    left_out: tuple[str, ...] = ()  # names of columns whose values were dropped
+    origin: Origin = field(default=Origin(), compare=False)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -38,169 +58,195 @@ class Table:
     def __repr__(self) -> str:
         return f"<{len(self)} rows of {len(self.columns)} columns>"
 
+    def find(self, name: str) -> str:
+        """The column that a name means: without a header's '# ', or by the first of several header rows."""
+        if name in self.columns or name in self.left_out:
+            return name
+        found = [key for key in self.columns if key.lstrip("# ") == name.lstrip("# ")]
+        if any("header rows" in note for note in self.origin.notes):
+            found += [key for key in self.columns if key.startswith(f"{name}_")]
+        if len(found) != 1:
+            hint = "" if self.origin.has_header else " The data has no header, so its columns are numbered."
+            raise InputError(f"{unknown('column', name, list(self.columns)[:200])}{hint}")
+        return found[0]
+
+    def gaps(self, name: str) -> np.ndarray:
+        """Where a column lacks a value, in the column's shape."""
+        values = self.columns[name]
+        if not cells.is_text(values):
+            return np.asarray(~np.isfinite(values))
+        distinct = set(values.ravel().tolist())
+        marks = set(filter(cells.is_gap, distinct)) if self.is_numbers_with_words(name) else distinct & cells.GAPS
+        return np.asarray(pd.Series(values.ravel(), dtype=object).isin(marks)).reshape(values.shape)
+
+    def is_numbers_with_words(self, name: str) -> bool:
+        """Whether a column of text is one of measurements with some stray words in it, rather than of labels."""
+        counts = collections.Counter(self.columns[name].ravel().tolist())
+        numbers = {cell: count for cell, count in counts.items() if NUMBER.fullmatch(cell)}
+        words = [count for cell, count in counts.items() if cell not in numbers and cell not in cells.GAPS]
+        like_labels = len(numbers) <= 20 and min([*words, *numbers.values()], default=0) >= 3
+        return 2 * sum(numbers.values()) > sum(counts.values()) and not like_labels
+
+    def gap_problem(self, name: str) -> str | None:
+        gaps = self.gaps(name)
+        if not gaps.any():
+            return None
+        row, *place = np.argwhere(gaps)[0]
+        values, count = self.columns[name], gaps.reshape(len(self), -1).any(axis=1).sum()
+        first = values[gaps][0] if cells.is_text(values) else self.origin.gap_marks.get(name, values[gaps][0])
+        more = f", as do {count - 1:,} more rows" if count > 1 else ""
+        return f"Row {self.rows[row]}, column '{name}{''.join(f'[{k}]' for k in place)}' has the missing value '{first}'{more}. {GAP_ADVICE}"
+
+    def word_problem(self, name: str) -> str | None:
+        """For a column that must hold numbers."""
+        if name in self.origin.problems or not cells.is_text(self.columns[name]):
+            return self.origin.problems.get(name)
+        first = self.columns[name].reshape(len(self), -1)[:, 0]
+        rows = [k for k, cell in enumerate(first) if not NUMBER.fullmatch(cell) and not cells.is_gap(cell)] or [0]
+        more = f", as do {len(rows) - 1:,} more rows" if len(rows) > 1 else ""
+        return (
+            f"Row {self.rows[rows[0]]}, column '{name}' has '{first[rows[0]][:40]}', which is not a plain number{more}."
+        )
+
     def column(self, name: str) -> np.ndarray:
         """A column that is checked for missing values."""
-        if name not in self.columns:
-            raise unknown("column", name, list(self.columns))
-        values = self.columns[name]
-        missing = np.isin(np.char.lower(values), list(MISSING)) if values.dtype.kind == "U" else ~np.isfinite(values)
-        if values.dtype.kind == "U" and not any(_NUMBER.fullmatch(cell) for cell in set(values.ravel())):
-            missing &= np.char.lower(values) != "none"  # a fair label
-        if missing.any():
-            row, *place = np.argwhere(missing)[0]
-            raise InputError(
-                f"Row {self.rows[row]}, column '{name}{''.join(f'[{k}]' for k in place)}' has the missing value "
-                f"'{values[missing][0]}'. Fill it in, or remove the row."
-            )
-        return values
-
-    def mostly_numbers(self, name: str) -> bool:
-        """True also for a column of measurements with a stray word in it."""
-        values = self.columns[name]
-        return (
-            values.dtype.kind != "U" or 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in values.ravel()) > values.size
-        )
+        name = self.find(name)
+        refuse(list(filter(None, [self.origin.problems.get(name) or self.gap_problem(name)])))
+        return self.columns[name]
 
     def numbers(self, names: Iterable[str]) -> np.ndarray:
-        """Columns side by side, as (rows, values)."""
-        blocks = []
-        for name in names:
-            values = self.column(name)
-            if values.dtype.kind == "U":
-                cells = values.reshape(len(self), -1)[:, 0]
-                row = next((k for k, cell in enumerate(cells) if not _NUMBER.fullmatch(cell)), 0)
-                raise InputError(
-                    f"Row {self.rows[row]}, column '{name}' has '{cells[row]}', which is not a plain number. "
-                    f"Correct it, or leave the column out with --ignore '{name}'."
-                )
-            blocks.append(values.reshape(len(self), -1).astype(float))
-        return np.concatenate(blocks, axis=1)
+        """Columns of numbers side by side, as (rows, values)."""
+        names = [self.find(name) for name in names]
+        refuse(list(filter(None, (self.word_problem(name) or self.gap_problem(name) for name in names))))
+        return np.concatenate([self.columns[name].reshape(len(self), -1) for name in names], axis=1, dtype=float)
 
-
-def _from_arrays(arrays: Mapping[Any, Any]) -> Table:
-    columns: dict[str, np.ndarray] = {}
-    for name in arrays:
-        try:
-            values = np.asarray(arrays[name])
-        except ValueError:
-            raise InputError(f"'{name}' holds Python objects or rows of unequal length. Use a plain array.") from None
-        if values.dtype.kind == "O" and all(isinstance(v, int | float | None) for v in values.ravel()):
-            values = values.astype(float)
-        values = (
-            values.astype(str) if values.dtype.kind in "OS" else values.astype(int) if values.dtype == bool else values
+    def only_rows(self, chosen: np.ndarray) -> Table:
+        columns, typed = (
+            {name: values[chosen] for name, values in each.items()} for each in (self.columns, self.typed)
         )
-        if values.ndim == 0 or values.size == 0 or values.dtype.kind not in "iufU":
-            raise InputError(
+        return replace(self, columns=columns, rows=self.rows[chosen], typed=typed)
+
+
+def _column_of(name: str, given: Any) -> np.ndarray:
+    """Numbers, with NaN in the gaps; or text, with nothing in them. Dates become text, and durations seconds."""
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        raise InputError(f"'{name}' holds Python objects or rows of unequal length. Use a plain array.") from None
+    if values.dtype.kind == "m":
+        return np.asarray(values / np.timedelta64(1, "s"))
+    if values.dtype.kind in "OM":
+        gaps, flat = pd.isna(values), values.ravel()
+        if values.dtype.kind == "O" and all(
+            isinstance(v, int | float | np.number | np.bool_) for v in flat[~gaps.ravel()]
+        ):
+            return np.where(gaps, np.nan, values).astype(float)
+        if any(isinstance(v, list | tuple | dict | np.ndarray) for v in flat):
+            raise InputError(f"'{name}' holds Python objects or rows of unequal length. Use a plain array.")
+        return cells.as_text(["" if gap else str(v) for v, gap in zip(flat, gaps.ravel(), strict=True)]).reshape(
+            values.shape
+        )
+    return values.astype(str) if values.dtype.kind == "S" else values.astype(int) if values.dtype == bool else values
+
+
+def _from_arrays(given: Mapping[Any, Any], has_header: bool = True) -> Table:
+    names = ["_".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in given]
+    if len(set(names)) < len(names):
+        raise InputError(f"The data has a column name twice among {names}. Give each column its own name.")
+    found = {name: _column_of(name, given[key]) for name, key in zip(names, given, strict=True)}
+    single = [
+        name
+        for name, values in found.items()
+        if values.ndim == 0 or (values.size == 1 and any(len(np.atleast_1d(v)) > 1 for v in found.values()))
+    ]
+    columns, problems = {name: values for name, values in found.items() if name not in single}, {}
+    if not columns:
+        raise InputError("The data has no columns. Give inputs and a target, with one row per sample.")
+    length = collections.Counter(map(len, columns.values())).most_common(1)[0][0]
+    first = next(name for name, values in columns.items() if len(values) == length)
+    for name, values in columns.items():
+        if values.size == 0 or values.dtype.kind not in "iufUO":
+            problems[name] = (
                 f"'{name}' has the shape {values.shape} and type {values.dtype}. Give rows of numbers or labels."
             )
-        for other, first in list(columns.items())[:1]:
-            if len(first) != len(values):
-                raise InputError(
-                    f"Column '{name}' has {len(values)} rows, but '{other}' has {len(first)}: row "
-                    f"{min(len(first), len(values))} (from 0) lacks its partner. Give each one row per sample."
-                )
-        columns[str(name)] = values
-    if not columns:
-        raise InputError("The data has no columns. Give inputs and a target.")
-    return Table(columns, np.arange(len(next(iter(columns.values())))))
-
-
-def _records(text: str, delimiter: str, most: int | None = None) -> list[tuple[int, list[str]]]:
-    reader, records = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), []
-    for cells in reader:
-        cells = [cell.strip() for cell in cells]
-        if any(cells) and not (cells[0].startswith("#") and not any(cells[1:])):
-            records.append((reader.line_num, cells))
-        if len(records) == most:
-            break
-    return records
-
-
-def _delimiter(text: str) -> str:
-    """The one that gives most rows the same number of cells, and more than one."""
-
-    def regularity(delimiter: str) -> int:
-        widths = [len(cells) for _, cells in _records(text, delimiter, 50)]
-        width, count = collections.Counter(widths).most_common(1)[0] if widths else (0, 0)
-        return count * (width > 1)
-
-    return max("\t;|,", key=regularity)
-
-
-def _typed(name: str, cells: Sequence[str], decimal_comma: bool, rows: Sequence[int]) -> np.ndarray:
-    distinct = set(cells)
-    if not all(_NUMBER.fullmatch(cell) for cell in distinct):
-        return np.array(cells, dtype=str)
-    wrong = "." if decimal_comma else ","
-    for row, cell in zip(rows, cells, strict=True) if any(wrong in cell for cell in distinct) else ():
-        if wrong in cell:
-            raise InputError(
-                f"Row {row}, column '{name}' has '{cell}', whose '{wrong}' may mark thousands or decimals. Save the "
-                "file with decimal points and without thousands separators."
+        elif len(values) != length:
+            turned = " If its samples are in columns, transpose it." if length in values.shape else ""
+            problems[name] = (
+                f"Column '{name}' has {len(values)} rows, but '{first}' has {length}. Give each one row per sample.{turned}"
             )
-    return np.array([cell.replace(",", ".") for cell in cells], dtype=float)
+    columns |= {name: np.zeros(length) for name in problems}
+    notes = tuple(f"'{name}', a single value" for name in single)
+    return Table(
+        columns, np.arange(length), left_out=tuple(single), origin=Origin(notes, problems, has_header=has_header)
+    )
 
 
-def _from_csv(path: Path) -> Table:
-    text = read_text(path, "data file", psutil.virtual_memory().total // 40)
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    text = text[declared.end() - 1 :] if declared else text
-    try:
-        records = _records(text, declared[1] if declared else _delimiter(text))
-    except csv.Error as error:
-        raise InputError(f"'{path}' is not CSV: {error}. Check its quotation marks.") from None
-    while records and sum(map(bool, records[0][1])) < 2 and any(sum(map(bool, cells)) > 1 for _, cells in records):
-        del records[0]  # a title
-    if len(records) < 2:
-        raise InputError(f"'{path}' has no rows below its header. Give a row of column names, then one row per sample.")
-    (_, header), body = records[0], records[1:]
-    if all(_NUMBER.fullmatch(cell) for cell in header):
-        raise InputError(f"'{path}' starts with numbers. Add a first row that names the columns.")
-    while not header[-1]:
-        header.pop()
-    for row, cells in body:
-        if len(cells) < len(header) or any(cells[len(header) :]):
-            place = (
-                f"ends before column '{header[len(cells)]}'"
-                if len(cells) < len(header)
-                else f"goes on after column '{header[-1]}'"
+def _from_matrix(values: np.ndarray) -> Table:
+    """A file's one array: a matrix has numbered columns."""
+    if values.dtype.names:
+        return _from_arrays({name: values[name] for name in values.dtype.names})
+    if values.ndim != 2:
+        return _from_arrays({"x": values})
+    return _from_arrays(dict(zip(numbered(values.shape[1]), values.T, strict=True)), has_header=False)
+
+
+def _from_rows(path: Path, reading: Reading) -> Table:
+    rows, delimiter = read_rows(path, reading.expected, reading.sheet)
+    layout = find_layout(rows, delimiter, path, reading.expected)
+    numbers = [row for row, _ in layout.body]
+    texts = {name: [row[k] for _, row in layout.body] for k, name in enumerate(layout.names) if name}
+    del rows, layout.body
+    decimal = reading.decimal or ("," if any(map(cells.shows_decimal_commas, texts.values())) else ".")
+    columns, typed, problems, gap_marks = {}, {}, {}, {}
+    for name in list(texts):
+        column = texts.pop(name)
+        values, doubt = cells.as_numbers(column, decimal, reading.decimal is not None, reading.missing)
+        if values is not None and cells.spelling_matters(column, values):
+            typed[name] = cells.as_text(column)
+        if values is not None and np.isnan(values).any():
+            gap_marks[name] = column[np.isnan(values).argmax()]
+        if doubt is not None:
+            problems[name] = (
+                f"Row {numbers[column.index(doubt)]}, column '{name}' has '{doubt}', whose separator may mark thousands "
+                "or decimals. Say which mark is the decimal one: --decimal . or --decimal ,"
             )
-            raise InputError(
-                f"Row {row} has {len(cells)} values, but the header has {len(header)}: it {place}. Correct the row."
-            )
-    for name, count in collections.Counter(filter(None, header)).items():
-        if count > 1:
-            raise InputError(f"'{path}' has {count} columns named '{name}'. Give each its own name.")
-    rows, columns = [row for row, _ in body], {}
-    for position, name in enumerate(header):
-        cells = [record[position] for _, record in body]
-        if name:
-            columns[name] = cells
-        elif any(cells) and cells not in ([str(k + first) for k in range(len(cells))] for first in (0, 1)):
-            raise InputError(f"Column {position + 1} of '{path}' has values but no name. Name it in the header.")
-    distinct = {cell for cells in columns.values() for cell in cells}
-    comma = any("," in cell and _NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell) for cell in distinct)
-    return Table({name: _typed(name, cells, comma, rows) for name, cells in columns.items()}, np.array(rows))
+        columns[name] = cells.as_text(["" if c in reading.missing else c for c in column]) if values is None else values
+    origin = Origin(tuple(layout.notes), problems, tuple(layout.empty_rows), layout.has_header, gap_marks)
+    return Table(columns, np.array(numbers), typed, origin=origin)
 
 
-def read_table(name: str, source: Any) -> Table:
+def _with_gaps(table: Table, missing: tuple[str, ...]) -> Table:
+    """With the values that mark a gap taken out of the numbers, however they were spelled."""
+    marks, columns = [float(mark) for mark in missing if NUMBER.fullmatch(mark) and "," not in mark], {}
+    for name, values in table.columns.items():
+        found = np.isin(values, missing if cells.is_text(values) else marks) if missing else np.False_
+        columns[name] = np.where(found, "" if cells.is_text(values) else np.nan, values) if found.any() else values
+    return replace(table, columns=columns)
+
+
+def read_table(name: str, source: Any, reading: Reading | None = None) -> Table:
     """From a path, a mapping of arrays (a DataFrame too), a pair (inputs, targets), or one array of inputs."""
-    if isinstance(source, Table):
-        return source
-    if isinstance(source, tuple) and len(source) == 2:
-        return _from_arrays({"x": source[0], "y": source[1]})
-    if not isinstance(source, str | os.PathLike):
-        return _from_arrays(source if hasattr(source, "keys") else {"x": source})
-    if Path(source).suffix.lower() != ".npz":
-        return _from_csv(Path(source))
-    content = read_bytes(source, "data file")
-    try:
-        with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
-            size = sum(entry.file_size for entry in archive.zip.infolist()) if archive.zip else 0
-            if size > psutil.virtual_memory().total / 10:
-                raise InputError(
-                    f"'{source}' unpacks to {size / 1e9:.1f} GB, over a tenth of the memory. Use fewer rows."
-                )
-            return _from_arrays(archive)
-    except (zipfile.BadZipFile, EOFError, OSError) as error:
-        raise InputError(f"'{source}' is not a whole .npz file ({error}). Save it again with numpy.savez.") from None
+    reading = reading or Reading()
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in arrays.SUFFIXES:
+        found = arrays.read_arrays(source)
+        if isinstance(found, Mapping) and len(found) == 1 and not set(found) & set(reading.expected):
+            found = np.asarray(*found.values())
+        table = _from_matrix(found) if isinstance(found, np.ndarray) else _from_arrays(found)
+    elif isinstance(source, str | os.PathLike):
+        table = _from_rows(Path(source), reading)
+    elif isinstance(source, tuple) and len(source) == 2:
+        mixed = isinstance(source[0], pd.DataFrame) and not all(map(pd.api.types.is_numeric_dtype, source[0].dtypes))
+        table = _from_arrays({**(source[0] if mixed else {"x": source[0]}), "y": source[1]})
+    elif isinstance(source, Table):
+        table = source
+    elif isinstance(source, np.ndarray) and source.dtype.names:
+        table = _from_matrix(source)
+    else:
+        table = _from_arrays(source if hasattr(source, "keys") and not isinstance(source, pd.Series) else {"x": source})
+    return _with_gaps(table, reading.missing)
+
+
+def read_matrix(path: str | os.PathLike[str]) -> np.ndarray:
+    """A file that holds one matrix of numbers, with or without a header."""
+    table = read_table("matrix", path)
+    return table.numbers(table.columns)

@@ -3,31 +3,35 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-from brian2 import EventMonitor, linked_var, ms, second
+from brian2 import EventMonitor, NeuronGroup, Quantity, kilogram, linked_var, metre, ms, second
+from brian2.units.allunits import newton
 
 from networks import ActorCritic, Circuit
-from networks.actor_critic import steps_to_output
 from networks.circuit import NEXT_UNIFORM, STREAM
 from networks.probes import Probe
-from plasticity import SGD
-from plasticity.optimisers import at_constant_rate
+from neuron_models.values import Value
 
 from .. import figures
 from ..running import values
 from ..running.experiment import Experiment, Variables, check_size
-from ..running.settings import LearningSettings, changed, setting, sizes
+from ..running.settings import changed, setting
 from ..running.task import Task
 from ..storage.result import Result, labelled
 from .cartpole_world import CONSTANTS, EPISODE, PHYSICS, START_RANGE, STATE
+from .control import ControlSettings
+from .learning_rates import only_lag
 
 WINDOW, SOLVED_SECONDS = 30, 3.9
 FRAME = 20 * ms
+# Of the actor, the critic, and a critic whose neurons only lag.
+RATES = {"sgd": (3e-3, 6e-3, 2e-4), "adam": (1e-5, 1e-4, 1e-5)}
+_angle = values.number(0, np.pi, inclusive=False)
 
 # After an episode the cart rests for some steps, while the last errors reach the synapses. Then all starts anew.
 SIGNALS = """
@@ -72,20 +76,49 @@ OBSERVATION = """
 
 
 @dataclass(frozen=True, kw_only=True)
-class CartpoleSettings(LearningSettings):
+class CartpoleSettings(ControlSettings):
     """An actor-critic learns to balance a pole, online and in steps of 1 ms."""
 
-    default_tau: ClassVar[Any] = 100 * ms
-
-    learning_rate: float = changed(LearningSettings, "learning_rate", 3e-3, "the actor's")
-    critic_learning_rate: Any = setting(None, values.number(), "the critic's (6e-3; 2e-4 for leaky neurons)")
-    hidden: tuple[int, ...] = setting((64,), sizes(1), "hidden layers of the actor, and of the critic", many=True)
+    optimiser: Any = changed(ControlSettings, "optimiser", "sgd")
     episodes: int = setting(2000, values.whole(0, 500_000), "most episodes to train for; training stops once solved")
     test_episodes: int = setting(10, values.whole(1, 100_000), "episodes with frozen weights")
-    tau_v: Any = setting(1 * second, values.time(), "time over which rewards are discounted")
+    tau_v: Quantity = setting(1 * second, values.time(), "time over which rewards are discounted")
+    pole_length: float = setting(1.0, values.in_units(metre), "in metres", added=True)
+    pole_mass: float = setting(0.1, values.in_units(kilogram), "in kilograms", added=True)
+    cart_mass: float = setting(1.0, values.in_units(kilogram), "in kilograms", added=True)
+    force: float = setting(10.0, values.in_units(newton), "of a push, in newtons", added=True)
+    gravity: float = setting(9.8, values.in_units(metre / second**2, inclusive=True), "in metres/second**2", added=True)
+    x_limit: float = setting(2.4, values.in_units(metre), "distance at which an episode fails, in metres", added=True)
+    x_rewarded: float = setting(2.0, values.in_units(metre), "distance up to which it is rewarded", added=True)
+    theta_limit: float = setting(CONSTANTS["theta_limit"], _angle, "angle at which it fails, in radians", added=True)
+    theta_rewarded: float = setting(CONSTANTS["theta_rewarded"], _angle, "angle up to which it is rewarded", added=True)
+
+    def identifying(self) -> dict[str, Any]:
+        """The first release had the actor's default rate among the settings."""
+        usual = self.learning_rate is None and self.optimiser == "sgd" and not self.given_for("optimiser")
+        return super().identifying() | ({"learning_rate": self.default_rate()} if usual else {})
+
+    def default_rate(self) -> float:
+        return RATES[self.optimiser][0]
+
+    def default_critic_rate(self) -> float:
+        return RATES[self.optimiser][2 if only_lag(self.neuron_model()) else 1]
+
+    def physics(self) -> dict[str, Value]:
+        return {
+            "gravity": self.gravity * metre / second**2,
+            "mass": (self.cart_mass + self.pole_mass) * kilogram,
+            "pole_mass": self.pole_mass * kilogram,
+            "half_length": self.pole_length / 2 * metre,
+            "force": self.force * newton,
+            "x_limit": self.x_limit * metre,
+            "x_rewarded": self.x_rewarded * metre,
+            "theta_limit": self.theta_limit,
+            "theta_rewarded": self.theta_rewarded,
+        }
 
 
-def _add_world(circuit: Circuit, parameters: dict[str, Any]) -> Any:
+def _add_world(circuit: Circuit, parameters: dict[str, Value]) -> NeuronGroup:
     events = {"restart": "starting > 0", "ended": "ended > 0"}
     cart = circuit.group("cart", 1, PHYSICS + BOOKS + STREAM, parameters, events=events, dtype=np.float64)
     cart.resting = 1
@@ -102,19 +135,23 @@ def _add_world(circuit: Circuit, parameters: dict[str, Any]) -> Any:
 
 def build(settings: CartpoleSettings) -> Experiment:
     neuron, dt = settings.neuron_model(), float(settings.dt)
-    episode_steps, rest = settings.steps("an episode", EPISODE), 2 * steps_to_output(neuron, settings.hidden) + 1
+    episode_steps, rest = settings.steps("an episode", EPISODE), 2 * settings.steps_to_output + 1
     steps = (settings.episodes + settings.test_episodes) * (episode_steps + rest) + 2
     check_size(settings, [8, *settings.hidden, 3], 1, steps)
     limits = {"most_episodes": settings.episodes, "test_episodes": settings.test_episodes}
     circuit = Circuit(settings.dt, SIGNALS, limits, settings.seed)
     timing = {"episode_steps": episode_steps, "rest_steps": rest, "solved_steps": round(WINDOW * SOLVED_SECONDS / dt)}
-    cart = _add_world(circuit, CONSTANTS | limits | timing)
-    critic_rate = settings.critic_learning_rate
-    rates = settings.learning_rate, (2e-4 if neuron.name == "leaky" else 6e-3) if critic_rate is None else critic_rate
-    options: dict[str, Any] = {"hidden": settings.hidden, "input_equations": OBSERVATION, "start": "settled"}
-    actor, critic = (at_constant_rate(SGD, rate) for rate in rates)
+    cart = _add_world(circuit, settings.physics() | limits | timing)
+    parameters = settings.physics() | {"tau_v": settings.tau_v}
     agent = ActorCritic(
-        circuit, 4, 2, neuron, actor, critic, parameters=CONSTANTS | {"tau_v": settings.tau_v}, **options
+        circuit,
+        4,
+        2,
+        neuron,
+        *settings.optimisers(),
+        parameters=parameters,
+        input_equations=OBSERVATION,
+        **settings.agent_options(),
     )
     circuit.place("sense", cart.state_updater)
     circuit.every_step(cart, "judge", JUDGE, "sense")
@@ -140,6 +177,7 @@ def build(settings: CartpoleSettings) -> Experiment:
             "episodes": labelled((), len(trained)),
             "mean_episode_seconds": labelled((), (trained[-WINDOW:] if len(trained) else tests).mean(), "s"),
             "test_episode_seconds": labelled((), tests.mean(), "s"),
+            "learning_rate": labelled((), settings.rate),
         }
         return metrics, {
             "episode": labelled("episode", np.arange(1, len(trained) + 1)),
@@ -149,8 +187,9 @@ def build(settings: CartpoleSettings) -> Experiment:
             "angle": labelled("time", trace["theta"][:, 0], "rad"),
         }
 
+    rates = [optimiser.parameters.get("learning_rate") for optimiser in settings.optimisers()]
     remedy = (
-        f"Try lower learning rates (the actor's is {rates[0]:g}, the critic's {rates[1]:g}), or faster neurons "
+        f"Try lower learning rates (the actor's is {rates[0]}, the critic's {rates[1]}), or faster neurons "
         "(such as a shorter tau_a): this task needs them to follow their input within a few steps."
     )
     return Experiment(circuit, [agent.actor, agent.critic], steps, episode_steps, status, collect, remedy)
@@ -172,7 +211,7 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
     ratios = sorted({ratio for _, ratio in families if ratio is not None})
     for (name, ratio), curves in families.items():
         mean = np.mean([np.pad(curve, (0, longest - len(curve)), "edge") for curve in curves], axis=0)
-        style = {"color": figures.COLOURS.get(name, "black"), "label": name}
+        style = {"color": figures.COLOURS.get(name, "black"), "label": figures.plain_text(name)}
         if ratio is not None:
             style = {
                 "color": figures.shades(len(ratios))[ratios.index(ratio)],
@@ -190,16 +229,18 @@ def save_animation(result: Result, path: str | os.PathLike[str]) -> None:
     from matplotlib.animation import FuncAnimation, PillowWriter
 
     figure, (axis,) = figures.panels(1, size=(5.5, 2.2))
-    axis.set(xlim=(-2.6, 2.6), ylim=(-0.2, 1.2), xlabel="position (m)", ylabel="height (m)", aspect="equal")
-    axis.axvspan(-2, 2, color="black", alpha=0.05)
+    physics = {"x_limit": 2.4, "x_rewarded": 2.0, "pole_length": 1.0} | result.settings
+    edge, length = physics["x_limit"] + 0.2, physics["pole_length"]
+    axis.set(xlim=(-edge, edge), ylim=(-0.2, length + 0.2), xlabel="position (m)", ylabel="height (m)", aspect="equal")
+    axis.axvspan(-physics["x_rewarded"], physics["x_rewarded"], color="black", alpha=0.05)
     (cart,) = axis.plot([], [], color="black", linewidth=10)
     (pole,) = axis.plot([], [], color=figures.COLOURS.get(result.label, "black"), linewidth=4)
 
     def draw(frame: int) -> list[Any]:
         x, angle = float(result["position"][frame]), float(result["angle"][frame])
         cart.set_data([x - 0.15, x + 0.15], [0, 0])
-        pole.set_data([x, x + np.sin(angle)], [0, np.cos(angle)])
-        axis.set_title(f"{result.label} neurons, t = {float(result['time'][frame]):.2f} s")
+        pole.set_data([x, x + length * np.sin(angle)], [0, length * np.cos(angle)])
+        axis.set_title(f"{figures.plain_text(result.label)} neurons, t = {float(result['time'][frame]):.2f} s")
         figure.set_layout_engine("none" if frame else "constrained")
         return [cart, pole]
 
@@ -207,4 +248,11 @@ def save_animation(result: Result, path: str | os.PathLike[str]) -> None:
     FuncAnimation(figure, draw, range(0, result["time"].size, 2)).save(Path(path), PillowWriter(fps=25), dpi=80)
 
 
-cartpole = Task("cartpole", CartpoleSettings, build, plot)
+def _shortfall(metrics: Mapping[str, Any]) -> float:
+    """Below 1 for a run that was solved, and the lower the sooner. Above 1 for the others, by how far they are off."""
+    if metrics["solved"]:
+        return float(metrics["episodes"] / (metrics["episodes"] + 1000))
+    return float(1 + SOLVED_SECONDS - min(metrics["mean_episode_seconds"], SOLVED_SECONDS))
+
+
+cartpole = Task("cartpole", CartpoleSettings, build, plot, objective=_shortfall)

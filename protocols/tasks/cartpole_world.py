@@ -11,6 +11,7 @@ from brian2 import Hz, kilogram, metre, ms, second
 
 from brian2fused import Stepper
 from networks import Circuit
+from neuron_models import InputError
 
 from ..running import backends
 from ..running.settings import Settings
@@ -48,7 +49,9 @@ class CartPoleEnv(gymnasium.Env[np.ndarray, Any]):
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": []}  # type: ignore[misc]
 
-    def __init__(self, backend: str = "fused") -> None:
+    def __init__(self, backend: str = "fused", render_mode: str | None = None) -> None:
+        if render_mode is not None:
+            raise InputError(f"render_mode = {render_mode!r} is not possible. Use None, and save_animation for a film.")
         limits = np.array([4.8, np.finfo(np.float32).max, math.radians(24), np.finfo(np.float32).max])
         self.observation_space = gymnasium.spaces.Box(-limits, limits, dtype=np.float64)
         self.action_space = gymnasium.spaces.Discrete(2)

@@ -2,31 +2,39 @@
 
 from __future__ import annotations
 
+import contextlib
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import Any
 
 import gymnasium
 import numpy as np
-from brian2 import ms
 
 from brian2fused import Stepper
-from networks import ActorCritic, Circuit, FeedforwardNetwork
-from networks.actor_critic import steps_to_output
+from networks import ActorCritic, Circuit, FeedforwardNetwork, RecurrentNetwork
 from neuron_models import InputError
-from plasticity import ADAM
-from plasticity.optimisers import at_constant_rate
 
 from .. import figures
 from ..running import backends, values
 from ..running.experiment import Experiment, Variables, check_size
-from ..running.settings import MOST_STEPS, LearningSettings, changed, setting, sizes
+from ..running.recording import load_weights
+from ..running.settings import MOST_STEPS, setting
 from ..running.task import Task
 from ..running.watch import DivergedError
 from ..storage.result import Result, labelled
-from .gym_spaces import Translation, open_environment, survey
+from .control import ControlSettings
+from .gym_environments import (
+    environment_identity,
+    open_environment,
+    own_registration,
+    read_environment,
+    registered_limit,
+)
+from .gym_spaces import Translation, survey
 
 WINDOW = 30
+RATES = {"adam": (1e-4, 1e-3), "sgd": (1e-2, 1e-2)}  # of the actor and the critic
 # Each observation is held: it reaches the outputs, the agent decides, the errors reach the synapses, traces commit.
 SIGNALS = """
     held_step = t_in_timesteps % hold_steps           : integer
@@ -49,26 +57,15 @@ SIGNALS = """
 """
 
 
-def _read_environment(name: str, value: Any) -> Any:
-    if not isinstance(value, str | gymnasium.Env):
-        raise InputError(f"{name} = {value!r} is neither a Gymnasium id nor an Env. Give one, such as 'CartPole-v1'.")
-    return value
-
-
 @dataclass(frozen=True, kw_only=True)
-class GymSettings(LearningSettings):
+class GymSettings(ControlSettings):
     """An actor-critic learns a Gymnasium environment, online."""
 
-    default_tau: ClassVar[Any] = 100 * ms
-
-    env: Any = setting("CartPole-v1", _read_environment, "a Gymnasium id, or in Python an Env")
-    learning_rate: float = changed(LearningSettings, "learning_rate", 1e-4, "the actor's")
-    critic_learning_rate: float = setting(1e-3, values.number(), "the critic's")
-    hidden: tuple[int, ...] = setting((64,), sizes(1), "hidden layers of the actor, and of the critic", many=True)
+    env: Any = setting("CartPole-v1", read_environment, "a Gymnasium id, or in Python an Env")
     episodes: int = setting(1000, values.whole(0, 10**7), "most episodes to train for; training stops once solved")
     test_episodes: int = setting(100, values.whole(1, 10**6), "episodes with frozen weights and the likeliest actions")
     neuron_steps: int = setting(10, values.whole(1, 10_000), "neuron steps for each environment step")
-    episode_steps: Any = setting(
+    episode_steps: int | None = setting(
         None, values.whole(), "environment steps after which to truncate (its own limit, or 1000)"
     )
     discount: float = setting(0.99, values.number(0, 1, inclusive=False), "for each environment step")
@@ -76,7 +73,7 @@ class GymSettings(LearningSettings):
     exploration: float = setting(
         0.5, values.number(inclusive=False), "sd of Box actions, in half-widths of their range"
     )
-    observation_scale: Any = setting(
+    observation_scale: tuple[float, ...] | None = setting(
         None,
         values.several(values.number(inclusive=False), 1, 10**6),
         "divisors of the observation (found by random actions)",
@@ -84,16 +81,33 @@ class GymSettings(LearningSettings):
     )
 
     def complete(self) -> None:
+        super().complete()
         if backends.is_standalone(self):
             raise InputError(
                 f"A Gymnasium environment runs in Python, which '{self.backend}' cannot call. Use fused or numpy."
             )
-        needed = 2 * steps_to_output(self.neuron_model(), self.hidden) + 1
-        if self.neuron_steps < needed:
+        if self.neuron_steps < (needed := 2 * self.steps_to_output + 1):
             raise InputError(
                 f"neuron_steps = {self.neuron_steps} is too few for an observation to reach the output and its error "
                 f"to return. Use at least {needed}."
             )
+        self._set("registration", own_registration(self.env))  # it travels with the settings to a sweep's workers
+
+    def identifying(self) -> dict[str, Any]:
+        """The first release had the default rates among the settings."""
+        found = super().identifying() | environment_identity(self.env, getattr(self, "registration", None))
+        if self.optimiser == "adam" and not self.given_for("optimiser"):
+            usual = zip(("learning_rate", "critic_learning_rate"), RATES["adam"], strict=True)
+            found |= {name: rate for name, rate in usual if found[name] is None}
+        if self.episode_steps is not None and self.episode_steps > registered_limit(self.env):
+            found["episode_limit_raised"] = True  # that release ignored it
+        return found
+
+    def default_rate(self) -> float:
+        return RATES[self.optimiser][0]
+
+    def default_critic_rate(self) -> float:
+        return RATES[self.optimiser][1]
 
 
 class _Bridge:
@@ -102,7 +116,7 @@ class _Bridge:
     def __init__(
         self,
         settings: GymSettings,
-        env: Any,
+        env: gymnasium.Env[Any, Any],
         circuit: Circuit,
         agent: ActorCritic,
         translation: Translation,
@@ -174,26 +188,39 @@ class _Bridge:
 
 
 def build(settings: GymSettings) -> Experiment:
-    env, neuron, hold = open_environment(settings.env), settings.neuron_model(), settings.neuron_steps
+    with contextlib.ExitStack() as cleanup:
+        env = open_environment(getattr(settings, "registration", None) or settings.env, settings.episode_steps)
+        if isinstance(settings.env, str):  # an Env object is its owner's to close
+            cleanup.callback(env.close)
+        experiment = _experiment(settings, env)
+        experiment.close = cleanup.pop_all().close
+        return experiment
+
+
+def _experiment(settings: GymSettings, env: gymnasium.Env[Any, Any]) -> Experiment:
+    hold = settings.neuron_steps
     check_size(settings, [2 * int(np.prod(env.observation_space.shape or 1)), *settings.hidden], 1, 0, 0)
     translation, reward_size = survey(env, settings.seed, settings.observation_scale)
-    timing = {"hold_steps": hold, "decision_step": hold - 1 - steps_to_output(neuron, settings.hidden)}
+    if translation.discrete and not settings.is_default("exploration"):
+        warnings.warn("exploration has no effect: the actions are discrete.", stacklevel=1)
+    timing = {"hold_steps": hold, "decision_step": hold - 1 - settings.steps_to_output}
     circuit = Circuit(settings.dt, SIGNALS, timing, settings.seed)
     parameters = {
         "discount": settings.discount,
         "retention": settings.discount * settings.trace_decay,
         "exploration": settings.exploration,
     }
-    actor, critic = (at_constant_rate(ADAM, rate) for rate in (settings.learning_rate, settings.critic_learning_rate))
-    options: dict[str, Any] = {
-        "hidden": settings.hidden,
-        "held": True,
-        "gaussian": not translation.discrete,
-        "start": "settled",
-    }
-    shape = translation.observation_scale.size, translation.outputs
     agent = ActorCritic(
-        circuit, *shape, neuron, actor, critic, parameters=parameters, actor_equations="likeliest : 1", **options
+        circuit,
+        translation.observation_scale.size,
+        translation.outputs,
+        settings.neuron_model(),
+        *settings.optimisers(),
+        held=True,
+        gaussian=not translation.discrete,
+        parameters=parameters,
+        actor_equations="likeliest : 1",
+        **settings.agent_options(),
     )
     bridge = _Bridge(settings, env, circuit, agent, translation, reward_size)
 
@@ -203,8 +230,6 @@ def build(settings: GymSettings) -> Experiment:
         return share, f"return {bridge.returns[max(done - WINDOW, 0) : done].mean():.4g}" if done else ""
 
     def collect() -> tuple[Variables, Variables]:
-        if isinstance(settings.env, str):
-            env.close()
         if not bridge["finished"]:
             raise InputError(f"The episodes took over {MOST_STEPS:,} neuron steps, which is the limit. Use fewer.")
         trained, tests = np.split(bridge.returns[: bridge["episode"]], [bridge["trained"]])
@@ -212,6 +237,7 @@ def build(settings: GymSettings) -> Experiment:
             "solved": labelled((), bool(tests.mean() >= bridge.goal)),
             "episodes": labelled((), len(trained)),
             "test_return": labelled((), tests.mean()),
+            "learning_rate": labelled((), settings.rate),
         }
         arrays = {field.name: np.asarray(getattr(translation, field.name)) for field in fields(translation)}
         return metrics, {
@@ -235,22 +261,24 @@ class Policy:
     """The trained actor of a `gym` result, for your own loop: ``action = policy(observation)``.
 
     It takes the likeliest action. Call `reset` at the start of each episode, so that the neurons forget the last.
+    `changes` are settings, such as a neuron with a function of yours, which the result does not hold.
     """
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Result, **changes: Any) -> None:
         if result.task != "gym":
             raise InputError(f"A policy needs a result of 'gym', not of '{result.task}'.")
-        settings = GymSettings.read({**result.settings, "env": "unused"})
+        settings = GymSettings.read({**result.settings, "env": "unused", **changes})
         arrays: dict[str, Any] = {field.name: result[field.name].values for field in fields(Translation)}
         self._translation = Translation(**{**arrays, "discrete": bool(arrays["discrete"])})
         layers = [self._translation.observation_scale.size, *settings.hidden, self._translation.outputs]
-        neuron, weights = settings.neuron_model(), result.weights
+        kind = RecurrentNetwork if settings.rule_model().recurrent else FeedforwardNetwork
+        options = {"bias": True, "start": "settled", "name": "actor", **settings.network_options()}
         backends.check(settings)
         with backends.activated(settings):
             circuit = Circuit(settings.dt, "starting : 1", seed=settings.seed)
-            actor = FeedforwardNetwork(circuit, layers, neuron, None, bias=True, start="settled", name="actor")
-            for synapses in (*actor.synapses, *actor.biases):
-                synapses.w = weights[f"{synapses.name}.w"].ravel()
+            actor = kind(circuit, layers, settings.neuron_model(), None, **options)
+            circuit.learned += actor.learned
+            load_weights(circuit, {key: value for key, value in result.weights.items() if key.startswith("actor_")})
             output = circuit.group("output", layers[-1], "likeliest : 1", actor.layers[-1].namespace)
             output.variables.add_reference("u", actor.layers[-1])
             circuit.every_step(output, "note", "likeliest = u", "evaluate")
@@ -259,7 +287,7 @@ class Policy:
         self._inputs, self._outputs, self._starting = (
             group.variables[name].get_value() for name, group in arrays.items()
         )
-        self._lag, self._hold = steps_to_output(neuron, settings.hidden), settings.neuron_steps
+        self._lag, self._hold = settings.steps_to_output, settings.neuron_steps
         self.reset()
 
     def reset(self) -> None:
@@ -286,4 +314,4 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
     return drawn
 
 
-gym = Task("gym", GymSettings, build, plot, positional=["env"])
+gym = Task("gym", GymSettings, build, plot, positional=["env"], objective=lambda metrics: -metrics["test_return"])

@@ -7,31 +7,12 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Discrete
 
 from neuron_models import InputError
 
 SURVEY_STEPS = 2000
-
-
-def open_environment(env: Any) -> gymnasium.Env[Any, Any]:
-    """The environment, made from its id if need be, once its spaces are known to be supported."""
-    try:
-        made = gymnasium.make(env) if isinstance(env, str) else env
-    except (gymnasium.error.Error, ImportError) as error:
-        raise InputError(f"Gymnasium cannot make '{env}': {error}") from None
-    observations, actions = made.observation_space, made.action_space
-    if not isinstance(observations, Box):
-        raise InputError(
-            f"The observation space {observations} is a {type(observations).__name__}, and only Box is supported. "
-            "Wrap the environment in gymnasium.wrappers.FlattenObservation."
-        )
-    if not isinstance(actions, Box | Discrete):
-        raise InputError(
-            f"The action space {actions} is a {type(actions).__name__}, and only Discrete and Box are supported. "
-            "Map it onto one of them with gymnasium.wrappers.TransformAction."
-        )
-    return made  # type: ignore[no-any-return]
+NO_BOUND = 1e30  # environments write the largest float32 where they mean infinity
 
 
 @dataclass(frozen=True)
@@ -60,20 +41,25 @@ class Translation:
     def action(self, outputs: np.ndarray) -> Any:
         if self.discrete:
             return int(self.action_low) + int(outputs.argmax())
-        low, high = self.action_low, self.action_high
-        bounded = np.isfinite(low) & np.isfinite(high)
-        near, far = np.where(bounded, low, -1), np.where(bounded, high, 1)
-        return np.clip((near + far) / 2 + (far - near) / 2 * outputs.reshape(low.shape), low, high).astype(low.dtype)
+        kind = self.action_low.dtype
+        low, high = self.action_low.astype(float), self.action_high.astype(float)
+        widest = min(np.iinfo(kind).max, 2**53) if kind.kind in "iu" and kind.itemsize >= 4 else NO_BOUND
+        bounded = (low > -widest) & (high < widest)
+        # Without two bounds, an output of 1 is one unit, around 0 or just inside the bound that excludes 0.
+        centre = np.where(low > 0, low + 1, np.where(high < 0, high - 1, 0))
+        near, far = np.where(bounded, low, centre - 1), np.where(bounded, high, centre + 1)
+        action = (near + far) / 2 + (far - near) / 2 * outputs.reshape(low.shape)
+        return np.clip(np.rint(action) if kind.kind in "iu" else action, low, high).astype(kind)
 
 
 def survey(env: gymnasium.Env[Any, Any], seed: int, scale: Any) -> tuple[Translation, float]:
     """Find the sizes of observations and rewards under random actions. Returns the rewards' root mean square too."""
     space: Any = env.observation_space
     env.action_space.seed(seed)
-    seen, rewards = [np.ravel(env.reset(seed=seed)[0])], []
+    seen, rewards = [np.array(env.reset(seed=seed)[0]).ravel()], []  # copies, as it may reuse its array
     for _ in range(SURVEY_STEPS):
         observation, reward, terminated, truncated, _ = env.step(env.action_space.sample())
-        seen.append(np.ravel(observation))
+        seen.append(np.array(observation).ravel())
         rewards.append(float(reward))
         if terminated or truncated:
             env.reset()

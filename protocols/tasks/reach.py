@@ -2,58 +2,66 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from brian2 import ms, second
+from brian2 import Quantity, ms, second
 
-from networks import FeedforwardNetwork, MemoryNetwork
 from networks.circuit import NEXT_UNIFORM, STREAM
 from networks.probes import Probe
 from neuron_models import InputError
-from plasticity import ADAM, BP
+from plasticity import Optimiser
 
 from .. import figures
 from ..running import values
 from ..running.experiment import Experiment, Variables, check_size
-from ..running.settings import LearningSettings, setting, sizes
+from ..running.settings import MemorySettings, Settings, changed, setting, sizes
 from ..running.task import Task
 from ..storage.result import Result, labelled
-from .sequences import Score, sequence_circuit
+from .learning_rates import only_lag
+from .sequences import Score, learning_network, sequence_circuit
 
-DIRECTIONS, TRIALS = 8, 3  # trials in a sequence
-SHOWCASE = 3  # sequences after the test, which go through the directions in order
-PHASES = {"wait": 1 * second, "stimulus": 200 * ms, "delay": 500 * ms, "reach": 200 * ms}
+TRIALS = 3  # in a sequence
+LAGGING_RATE, USUAL_RATE = 1e-6, 5e-5  # the latter for up to ten memory neurons
 SIGNALS = """
     trial_step = sequence_step % trial_steps                              : integer
     showing = int(trial_step >= cue_on and trial_step < cue_off)          : 1
     going = int(trial_step >= go)                                         : 1
     travelled = going*(trial_step - go + 1)*dt/reach_time                 : 1
 """
+# The sequences after the test go through the directions in order.
 NEW_DIRECTION = f"""
 {NEXT_UNIFORM}
-in_order = ((sequence - first_traced)*{TRIALS} + sequence_step // trial_steps) % {DIRECTIONS}
-direction = tracing*in_order + (1 - tracing)*floor({DIRECTIONS}*uniform)
+in_order = ((sequence - first_traced)*{TRIALS} + sequence_step // trial_steps) % directions
+direction = tracing*in_order + (1 - tracing)*floor(directions*uniform)
 """
-INPUT = f"r = showing*int(i == direction) + going*int(i == {DIRECTIONS}) : 1 (constant over dt)"
-TARGET = f"y = travelled*cos(2*pi*direction/{DIRECTIONS} - i*pi/2) : 1 (constant over dt)"
+INPUT = "r = showing*int(i == direction) + going*int(i == directions) : 1 (constant over dt)"
+TARGET = "y = travelled*cos(2*pi*direction/directions - i*pi/2) : 1 (constant over dt)"
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReachSettings(LearningSettings):
-    """Complex leaky neurons learn to hold a cue, and a readout to reach for it, online."""
+class ReachSettings(MemorySettings):
+    """Memory neurons learn to hold a cue, and a readout to reach for it, online."""
 
-    default_tau: ClassVar[Any] = 100 * ms
+    default_tau: ClassVar[Quantity] = 100 * ms
+    rule_setting: ClassVar[str] = "readout_rule"
 
     rule: str = setting("rtrl", values.choice(["rtrl", "spatial"]), "rtrl, or spatial, which freezes the memory")
+    readout_rule: Any = changed(Settings, "rule", "bp", "the readout's learning rule, such as bp, fa or dfa")
     memory: tuple[int, ...] = setting(
         (10,), sizes(1, 0), "memory neurons; several numbers stack layers, 0 is none", many=True
     )
     hidden: tuple[int, ...] = setting((100,), sizes(0), "the readout's hidden layers", many=True)
     sequences: int = setting(500, values.whole(0), "sequences of three reaches to train on")
     test_sequences: int = setting(50, values.whole(), "sequences to test on")
+    directions: int = setting(8, values.whole(1, 10_000), "targets, evenly spaced on a circle", added=True)
+    wait: Quantity = setting(1 * second, values.time(zero=True), "time before the cue", added=True)
+    stimulus: Quantity = setting(200 * ms, values.time(), "how long the cue is shown", added=True)
+    delay: Quantity = setting(500 * ms, values.time(zero=True), "time from the cue's end to 'go'", added=True)
+    reach_time: Quantity = setting(200 * ms, values.time(), "duration of the movement", added=True)
 
     def complete(self) -> None:
         if len(self.memory) > 1 and 0 in self.memory:
@@ -61,38 +69,49 @@ class ReachSettings(LearningSettings):
                 f"memory = {list(self.memory)} has an empty layer. Give positive sizes, or 0 alone for no memory."
             )
 
+    def idle(self) -> dict[str, str]:
+        return super().idle() | ({} if any(self.memory) else {"rule": "there is no memory to freeze"})
+
+    def default_rate(self) -> float:
+        crowding = min(1, (10 / max(sum(self.memory), 1)) ** (1 / 3))
+        return LAGGING_RATE if only_lag(self.neuron_model()) else USUAL_RATE * crowding
+
+    def base_optimiser(self) -> Optimiser:
+        """The error is zero for most of a sequence, and Adam's usual beta_2 = 0.999 would forget its scale."""
+        optimiser = super().base_optimiser()
+        return optimiser.with_parameters(beta_2=0.99999) if self.optimiser == "adam" else optimiser
+
 
 def build(settings: ReachSettings) -> Experiment:
-    neuron, training = settings.neuron_model(), settings.sequences
-    cue_on, cue_off, go, trial = np.cumsum([settings.steps(name, time) for name, time in PHASES.items()]).tolist()
-    steps, tested, size = TRIALS * trial, training + settings.test_sequences, sum(settings.memory)
-    layers = [DIRECTIONS + 1, *(4 * n for n in settings.memory if n), *settings.hidden, 2]
-    check_size(settings, layers, 1, steps * (tested + SHOWCASE))
-    timing = {"trial_steps": trial, "cue_on": cue_on, "cue_off": cue_off, "go": go, "reach_time": PHASES["reach"]}
-    circuit = sequence_circuit(settings, steps, training, tested, signals=SIGNALS, **timing)
+    training, directions, rate = settings.sequences, settings.directions, settings.rate
+    phases = [settings.steps(name) for name in ("wait", "stimulus", "delay", "reach_time")]
+    cue_on, cue_off, go, trial = np.cumsum(phases).tolist()
+    steps, tested = TRIALS * trial, training + settings.test_sequences
+    total = steps * (tested + math.ceil(directions / TRIALS))
+    check_size(settings, [directions + 1, *(4 * n for n in settings.memory if n), *settings.hidden, 2], 1, total)
+    timing = {"trial_steps": trial, "cue_on": cue_on, "cue_off": cue_off, "go": go, "reach_time": settings.reach_time}
+    circuit = sequence_circuit(settings, steps, training, tested, signals=SIGNALS, directions=directions, **timing)
     cue = circuit.group(
         "cue", 1, STREAM + "direction : 1", circuit.signals.namespace, events={"trial": "trial_step == 0"}
     )
     circuit.on_event(cue, "trial", NEW_DIRECTION, "sense")
     circuit.share(cue, ["direction"])
-    tuned = 1e-6 if neuron.name == "leaky" else 5e-5 * min(1, (10 / max(size, 1)) ** (1 / 3))
-    rate = tuned if settings.learning_rate is None else settings.learning_rate
-    # The error is zero for most of a sequence, and the usual beta_2 = 0.999 would forget its scale.
-    optimiser = ADAM.with_parameters(learning_rate=rate, beta_2=0.99999)
-    options: dict[str, Any] = {"input_equations": INPUT, "output_equations": TARGET}
-    if size:
-        options["learn_memory"] = settings.rule == "rtrl"
-        readout = MemoryNetwork(
-            circuit, layers[0], settings.memory, [*settings.hidden, 2], neuron, optimiser, **options
-        ).readout
-    else:
-        readout = FeedforwardNetwork(circuit, layers, neuron, BP, optimiser, bias=True, **options)
+    _, readout = learning_network(
+        settings,
+        circuit,
+        [directions + 1, *settings.hidden, 2],
+        input_equations=INPUT,
+        output_equations=TARGET,
+        parameters={"directions": directions},
+        learn_memory=settings.rule == "rtrl",
+        **({} if any(settings.memory) else {"weights": None}),  # as `FeedforwardNetwork` draws them
+    )
     score = Score(circuit, readout.layers[-1], {"cost": "cost_pre", "power": "y_pre**2"})
     trace = Probe(circuit, "example", readout.layers[-1], ["u", "y"], 2, "tracing > 0 and going > 0")
 
     def collect() -> tuple[Variables, Variables]:
         cost, power = score["cost"] / steps, score["power"] / steps
-        paths = {name: trace[name].reshape(-1, trial - go, 2)[:DIRECTIONS] for name in ("u", "y")}
+        paths = {name: trace[name].reshape(-1, trial - go, 2)[:directions] for name in ("u", "y")}
         metrics = {
             "test_loss": labelled((), cost[training:tested].mean()),
             "normalized_loss": labelled((), 2 * cost[training:tested].mean() / power[training:tested].mean()),
@@ -106,9 +125,14 @@ def build(settings: ReachSettings) -> Experiment:
             "target": labelled(("direction", "time", "axis"), paths["y"]),
         }
 
-    remedy = f"Try a lower learning rate (it is {rate:g}) or a smaller dt."
     return Experiment(
-        circuit, [readout], steps * (tested + SHOWCASE), steps, lambda: (None, score.latest(steps)), collect, remedy
+        circuit,
+        [readout],
+        steps=total,
+        epoch_steps=steps,
+        status=lambda: (None, score.latest(steps)),
+        collect=collect,
+        remedy=f"Try a lower learning rate (it is {rate:g}) or a smaller dt.",
     )
 
 
@@ -124,9 +148,9 @@ def describe(result: Result) -> str:
 
 
 def plot_movements(result: Result, ax: Any) -> None:
-    """Figure 5C: the eight movements over their targets."""
+    """Figure 5C: the movements over their targets."""
     for movement, target, colour in zip(
-        result["movement"].values, result["target"].values, figures.shades(DIRECTIONS), strict=True
+        result["movement"].values, result["target"].values, figures.shades(len(result["target"])), strict=True
     ):
         ax.plot(*target.T, color="black", alpha=0.15, linewidth=5)
         ax.plot(*movement.T, color=colour)
@@ -134,7 +158,7 @@ def plot_movements(result: Result, ax: Any) -> None:
     ax.set(
         xlim=(-1.25, 1.25), ylim=(-1.25, 1.25), xlabel="x (reach lengths)", ylabel="y (reach lengths)", aspect="equal"
     )
-    ax.set_title(describe(result), fontsize="medium")
+    ax.set_title(figures.plain_text(describe(result)), fontsize="medium")
 
 
 def plot_against_memory(results: Sequence[Result], ax: Any) -> None:

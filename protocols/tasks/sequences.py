@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from brian2 import EventMonitor, NeuronGroup
+from brian2 import EventMonitor, NeuronGroup, Quantity, ms
 
-from networks import Circuit
+from networks import Circuit, FeedforwardNetwork, MemoryNetwork
+from networks.probes import Probe
+from networks.recurrent import layered_network
+from neuron_models import InputError
+from neuron_models.values import Value
+from plasticity import SQUARED_ERROR, Loss
 
-from ..running.settings import Settings
+from ..running import values
+from ..running.experiment import Experiment, Variables, check_size
+from ..running.settings import MemorySettings, Settings
+from ..storage.result import labelled
 
 SIGNALS = """
     sequence = t_in_timesteps // sequence_steps                       : integer
@@ -48,6 +57,26 @@ def sequence_circuit(
     return Circuit(settings.dt, SIGNALS + signals, parameters | more, settings.seed)
 
 
+def learning_network(
+    settings: MemorySettings, circuit: Circuit, sizes: Sequence[int], **options: Any
+) -> tuple[NeuronGroup, FeedforwardNetwork]:
+    """The input group, and the layers up to the output: a readout, if the settings put memory layers between them."""
+    neuron, rule, optimiser = settings.neuron_model(), settings.rule_model(), settings.optimiser_model()
+    options = settings.network_options() | options
+    if any(settings.memory):
+        options |= {"memory_neuron": settings.memory_model(), "rule": rule}
+        stack = MemoryNetwork(circuit, sizes[0], settings.memory, sizes[1:], neuron, optimiser, **options)
+        return stack.input, stack.readout
+    options.pop("learn_memory", None)
+    if not rule.recurrent:
+        shapes = enumerate(itertools.pairwise(sizes))
+        options.setdefault(
+            "weights", [circuit.rng(f"fit {k}").normal(0, shape[0] ** -0.5, shape) for k, shape in shapes]
+        )
+    network = layered_network(circuit, sizes, neuron, rule, optimiser, **{"bias": True} | options)
+    return network.layers[0], network
+
+
 class Score:
     """Sums expressions over the output layer and the steps with `scoring`, and notes the totals at each `ending`."""
 
@@ -66,3 +95,86 @@ class Score:
     def latest(self, samples: int) -> str:
         costs = self.monitor.variables["cost"].get_value()
         return f"loss {costs[-1] / samples:.3g}" if len(costs) else ""
+
+
+class Sequences:
+    """A supervised experiment: `training` sequences of one `duration`, then `testing` ones with frozen weights.
+
+    The neurons are reset at each start, and no loss counts the first `settle` of a sequence. Equations may use the
+    signals `elapsed`, the time in the sequence; `sequence`, its number from 0; `training`; and any in `signals`.
+
+    Attributes
+    ----------
+    circuit : Circuit
+        For further groups.
+    """
+
+    def __init__(
+        self,
+        settings: MemorySettings,
+        duration: Quantity | str,
+        training: int,
+        testing: int = 1,
+        settle: Quantity | str = 0 * ms,
+        signals: str = "",
+        parameters: Mapping[str, Value] | None = None,
+    ) -> None:
+        self.settings, self.parameters = settings, dict(parameters or {})
+        self.training, self.testing = values.whole(0)("training", training), values.whole()("testing", testing)
+        self.steps = settings.steps("duration", values.time()("duration", duration))
+        self.settle = settings.steps("settle", values.time(zero=True)("settle", settle))
+        if self.settle >= self.steps:
+            raise InputError(f"settle = {settle} leaves nothing of duration = {duration}. Make settle shorter.")
+        warm_up = settings.rule_model().warm_up
+        waiting, last = 0 if warm_up is None else round(float(warm_up / settings.dt)), training + testing - 1
+        self.circuit = sequence_circuit(
+            settings, self.steps, training, last, waiting, self.settle, signals, **self.parameters
+        )
+
+    def network(
+        self,
+        sizes: Sequence[int],
+        inputs: str,
+        targets: str,
+        batch: int = 1,
+        loss: Loss = SQUARED_ERROR,
+        **options: Any,
+    ) -> FeedforwardNetwork:
+        """The network that the settings describe. `inputs` define the input's rate `r`, and `targets` the output's `y`.
+
+        `options` are as for `FeedforwardNetwork`.
+        """
+        check_size(self.settings, sizes, batch, self.steps * (self.training + self.testing))
+        options |= {"input_equations": inputs, "output_equations": targets, "batch": batch, "loss": loss}
+        options["parameters"] = self.parameters | dict(options.get("parameters", {}))
+        return learning_network(self.settings, self.circuit, sizes, **options)[1]
+
+    def experiment(self, network: FeedforwardNetwork) -> Experiment:
+        """It reports `train_loss`, `test_loss`, `test_nmse`, and the `output` and `target` of the last sequence."""
+        output, samples = network.layers[-1], network.batch * (self.steps - self.settle)
+        score = Score(self.circuit, output, {"cost": "cost_pre", "power": "y_pre**2", "miss": "(u_pre - y_pre)**2"})
+        trace = Probe(self.circuit, "example", output, ["u", "y"], network.sizes[-1], "tracing > 0")
+
+        def collect() -> tuple[Variables, Variables]:
+            cost, miss, power = (score[name][self.training :].mean() / samples for name in ("cost", "miss", "power"))
+            metrics = {
+                "test_loss": cost,
+                **({"test_nmse": miss / power} if power else {}),
+                "learning_rate": self.settings.rate,
+            }
+            return {name: labelled((), value) for name, value in metrics.items()}, {
+                "sequence": labelled("sequence", np.arange(1, self.training + 1)),
+                "train_loss": labelled("sequence", score["cost"][: self.training] / samples),
+                "time": labelled("time", np.arange(self.steps) * float(self.settings.dt), "s"),
+                "output": labelled(("time", "neuron"), trace["u"]),
+                "target": labelled(("time", "neuron"), trace["y"]),
+            }
+
+        return Experiment(
+            self.circuit,
+            [network],
+            steps=self.steps * (self.training + self.testing),
+            epoch_steps=self.steps,
+            status=lambda: (None, score.latest(samples)),
+            collect=collect,
+        )

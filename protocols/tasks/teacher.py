@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from brian2 import Hz, linked_var
@@ -11,6 +10,7 @@ from brian2 import Hz, linked_var
 from networks import Circuit, FeedforwardNetwork
 from networks.circuit import NEXT_UNIFORM, STREAM
 from neuron_models import INSTANTANEOUS
+from neuron_models.activations import Activation
 
 SINES = """
     wave = sin(omega*elapsed + phase) : 1
@@ -29,10 +29,10 @@ PUPIL = {"input_equations": "r : 1 (linked)", "output_equations": "y : 1 (linked
 def add_teacher(
     circuit: Circuit,
     sizes: Sequence[int],
-    activation: str,
+    activation: Activation | Sequence[Activation],
     batch: int,
     sines: int,
-    omega_0: Any,
+    omega_0: float | np.ndarray,
     same_sines: bool = False,
 ) -> FeedforwardNetwork:
     """Each sequence has new sines, with angular velocities from `omega_0` (in rad/s) to twice that."""

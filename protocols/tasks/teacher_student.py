@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from brian2 import ms, second
+from brian2 import Quantity, ms, second
 
 from networks.probes import Probe
 from networks.recurrent import layered_network
@@ -39,8 +39,8 @@ class TeacherStudentSettings(SupervisedSettings):
     batch: int = setting(50, values.whole(1, 100_000), "sequences that are shown side by side")
     epochs: int = setting(100, values.whole(0), "batches of new sequences to train on")
     test_sequences: int = setting(250, values.whole(), "sequences to test on, rounded up to whole batches")
-    duration: Any = setting(5 * second, values.time(), "length of a sequence")
-    settle: Any = setting(200 * ms, values.time(zero=True), "start of each sequence that no loss counts")
+    duration: Quantity = setting(5 * second, values.time(), "length of a sequence")
+    settle: Quantity = setting(200 * ms, values.time(zero=True), "start of each sequence that no loss counts")
     omega_0: float = setting(2 * math.pi / 10, values.number(inclusive=False), "slowest input sine, in rad/s")
 
     def complete(self) -> None:
@@ -48,6 +48,9 @@ class TeacherStudentSettings(SupervisedSettings):
             raise InputError(
                 f"settle = {self.settle} leaves nothing of duration = {self.duration}. Make settle shorter."
             )
+
+    def default_rate(self) -> float:
+        return tuned_rate(self.neuron_model(), self.rule_model())
 
 
 def build(settings: TeacherStudentSettings) -> Experiment:
@@ -62,7 +65,7 @@ def build(settings: TeacherStudentSettings) -> Experiment:
     teacher = add_teacher(
         circuit, teacher_sizes, "sigmoid" if rule.recurrent else "relu", batch, SINES, settings.omega_0
     )
-    optimiser = settings.optimiser_model(tuned_rate(neuron, rule))
+    optimiser = settings.optimiser_model()
     options = {"batch": batch, "weight_scale": settings.weight_scale, **PUPIL, **settings.network_options()}
     student = layered_network(circuit, settings.sizes, neuron, rule, optimiser, **options)
     teach(teacher, student)
@@ -71,7 +74,7 @@ def build(settings: TeacherStudentSettings) -> Experiment:
     trace = Probe(
         circuit, "example", student.layers[-1], ["u", "y"], outputs, f"tracing > 0 and sequence_step % {stride} == 0"
     )
-    samples, rate = batch * (steps - settle), optimiser.parameters["learning_rate"]
+    samples, rate = batch * (steps - settle), settings.rate
 
     def collect() -> tuple[Variables, Variables]:
         cost, power = score["cost"] / samples, score["power"] / samples
@@ -93,12 +96,18 @@ def build(settings: TeacherStudentSettings) -> Experiment:
             "teacher": labelled(("time", "output"), trace["y"]),
         }
 
-    nudge = f", a weaker nudge (beta is {rule.parameters['beta']:g})" if "beta" in rule.parameters else ""
+    nudge = f", a weaker nudge (beta is {rule.parameters['beta']})" if "beta" in rule.parameters else ""
     remedy = (
         f"Try a lower learning rate (it is {rate:g}){nudge} or a smaller dt, and check that the neuron model is stable."
     )
     return Experiment(
-        circuit, [student], steps * sequences, steps, lambda: (None, score.latest(samples)), collect, remedy
+        circuit,
+        [student],
+        steps=steps * sequences,
+        epoch_steps=steps,
+        status=lambda: (None, score.latest(samples)),
+        collect=collect,
+        remedy=remedy,
     )
 
 

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from brian2 import linked_var, ms, second
+from brian2 import NeuronGroup, linked_var, ms, second
 
 from networks import Circuit, FeedforwardNetwork
 from networks.probes import Probe
-from neuron_models import NEURONS, InputError, NeuronModel
-from plasticity import BP
+from networks.recurrent import layered_network
+from neuron_models import NEURONS, InputError
 
 from ..running import values
 from ..running.experiment import Experiment, Variables, check_size
-from ..running.settings import Settings, changed, named, read_activation, setting, sizes
+from ..running.settings import Settings, changed, listed, setting, sizes
 from ..running.task import Task
 from ..storage.result import labelled
 from .teacher import PUPIL, add_teacher, teach
@@ -43,12 +44,12 @@ class TrackingSettings(Settings):
     figure: Any = setting(
         None, values.choice(FIGURES), f"run the samples of a figure as one batch: {', '.join(FIGURES)}"
     )
-    neuron: Any = setting(None, named(NEURONS, NeuronModel), f"{', '.join(NEURONS)} (prospective, or the figure's)")
+    neuron: Any = changed(Settings, "neuron", None, f"{', '.join(NEURONS)} (prospective, or the figure's)")
     dt: Any = changed(Settings, "dt", None, "time step (1 ms, or the figure's)")
     precision: str = changed(Settings, "precision", "float64")
     lag: Any = changed(Settings, "lag", None, "measure each layer's lag (on, for a single sample)")
     sizes: tuple[int, ...] = setting((5, 20, 20, 1), _sizes, "the layers, from input to output", many=True)
-    activation: str = setting("sigmoid", read_activation, "a name or an expression in u")
+    activation: Any = changed(Settings, "activation", "sigmoid", "a name or an expression in u", added=False)
     samples: Any = setting(None, values.whole(1, 100_000), "more than 1 draws tau and omega_0 at random for each")
     omega_0: float = setting(2 * math.pi / 10, values.number(inclusive=False), "slowest input sine, in rad/s")
     sines: int = setting(1000, values.whole(1, 100_000), "sines in the input")
@@ -65,11 +66,17 @@ class TrackingSettings(Settings):
             if getattr(self, name) is None:
                 self._set(name, self.__dataclass_fields__[name].metadata["read"](name, value))
         if self.lag is None:
-            self._set("lag", self.figure is None and self.samples == 1)
+            self._set("lag", self.figure is None and self.samples == 1 and self.rule_model().has_errors)
         if self.settle > self.duration - self.dt:
             raise InputError(
                 f"settle = {self.settle} leaves nothing of duration = {self.duration}. Make settle shorter."
             )
+
+    def idle(self) -> dict[str, str]:
+        varied = dict.fromkeys(_samples(self), "it is varied from sample to sample")
+        return varied | (
+            {"samples": "the figure has its own"} if self.figure not in (None, "2A") and self.samples > 1 else {}
+        )
 
 
 def _samples(settings: TrackingSettings) -> dict[str, np.ndarray]:
@@ -99,25 +106,40 @@ def _samples(settings: TrackingSettings) -> dict[str, np.ndarray]:
     return {name: low * (high / low) ** rng.random(settings.samples) for name, (low, high) in ranges.items()}
 
 
-def _add_meter(circuit: Circuit, network: FeedforwardNetwork, steps: int) -> Any:
+def _add_ideal_input(circuit: Circuit, network: FeedforwardNetwork, number: int) -> NeuronGroup:
+    """A group with a layer's `u`, and the input `f` that it would get without any delay or look-ahead on the way."""
+    description, layer, batch = network.description, network.layers[number], network.batch
+    arriving = description.arriving(number)
+    further = [
+        name for name in ("top_down", "nudge") if name in network.parts[number].scope.common & layer.equations.names
+    ]
+    sums = {each: "f" if len(arriving) == 1 and not further else f"from{each.source}" for each in arriving}
+    lines = [f"{name} : 1" for name in sums.values()] + [f"{name} : 1 (linked)" for name in ("u", *further)]
+    lines += [] if "f" in sums.values() else [f"f = {' + '.join([*sums.values(), *further])} : 1"]
+    ideal = circuit.group(f"ideal{number}", network.sizes[number], "\n".join(lines), layer.namespace, batch)
+    for name in ("u", *further):
+        setattr(ideal, name, linked_var(layer, name))
+    for connection, name in sums.items():
+        source = network.parts[connection.source]
+        model = f"w : 1 (linked)\n{name}_post = w*{source.outgoing}_pre : 1 (summed)"
+        synapses = circuit.connect(f"ideal_{connection.name}", source.group, ideal, model, batch=batch, phase="observe")
+        synapses.w = linked_var(circuit.objects[connection.name], "w")
+    return ideal
+
+
+def _add_meter(circuit: Circuit, network: FeedforwardNetwork, steps: int) -> NeuronGroup:
     """A group with each sample's squared distance from f, their peaks and their means."""
     layers = range(1, len(network.sizes))
     equations = [f"{part}{n} : 1" for part in ("voltage", "error") for n in layers]
     equations += [f"{part} = {' + '.join(f'{part}{n}' for n in layers)} : 1" for part in ("voltage", "error")]
     equations += ["distance = sqrt(voltage + error) : 1", "peak : 1", "peak_voltage : 1", "peak_error : 1", "mean : 1"]
     meter = circuit.group("meter", 1, "\n".join(equations), {"counted": steps}, network.batch)
-    for n, layer, synapses in zip(layers, network.layers[1:], network.synapses, strict=True):
-        # The instantaneous input is summed anew, since a pre-synaptically prospective neuron's f looks ahead.
-        ideal = circuit.group(f"ideal{n}", network.sizes[n], "f : 1\nu : 1 (linked)", layer.namespace, network.batch)
-        ideal.u = linked_var(layer, "u")
-        model = "w : 1 (linked)\nf_post = w*r_pre : 1 (summed)"
-        circuit.connect(
-            f"ideal_synapses{n}", network.layers[n - 1], ideal, model, batch=network.batch, phase="observe"
-        ).w = linked_var(synapses, "w")
-        for source, line in [
-            (ideal, f"voltage{n}_post = (u_pre - f_pre)**2"),
-            (layer, f"error{n}_post = (delta_pre - f_delta_pre)**2"),
-        ]:
+    for n, layer in zip(layers, network.layers[1:], strict=True):
+        ideal = _add_ideal_input(circuit, network, n)
+        lines = [(ideal, f"voltage{n}_post = (u_pre - f_pre)**2")]
+        if {"delta", "f_delta"} <= layer.equations.names:
+            lines.append((layer, f"error{n}_post = (delta_pre - f_delta_pre)**2"))
+        for source, line in lines:
             circuit.connect(
                 f"meter_{source.name}", source, meter, f"{line} : 1 (summed)", batch=network.batch, phase="observe"
             )
@@ -135,17 +157,21 @@ def build(settings: TrackingSettings) -> Experiment:
     columns = {name: column[:, None] * (second if name.startswith("tau") else 1) for name, column in samples.items()}
     omega_0 = columns.pop("omega_0", settings.omega_0)
     neuron = settings.neuron_model(**columns)
-    for name in columns.keys() - neuron.parameters.keys() - {"tau"}:
-        raise InputError(
-            f"Figure {settings.figure} varies {name}, which '{neuron.name}' neurons lack. Leave the neuron out."
+    for name in sorted(columns.keys() - {name for model in listed(neuron) for name in model.parameters} - {"noise"}):
+        if name != "tau":
+            raise InputError(
+                f"Figure {settings.figure} varies {name}, which '{settings.label}' neurons lack. Leave the neuron out."
+            )
+        warnings.warn(
+            f"The samples' tau has no effect: '{settings.label}' neurons have no such parameter.", stacklevel=1
         )
     signals = "elapsed = t : second\ntracing = int(t_in_timesteps >= settle_steps) : 1"
     circuit = Circuit(settings.dt, signals, {"settle_steps": settle}, settings.seed)
     teacher = add_teacher(
         circuit, settings.sizes, settings.activation, batch, settings.sines, omega_0, "omega_0" not in samples
     )
-    options: dict[str, Any] = {"activation": settings.activation, "batch": batch, "start": "unsettled", **PUPIL}
-    network = FeedforwardNetwork(circuit, settings.sizes, neuron, BP, None, **options)
+    options: dict[str, Any] = {"batch": batch, "start": "unsettled", **PUPIL, **settings.network_options()}
+    network = layered_network(circuit, settings.sizes, neuron, settings.rule_model(), None, **options)
     teach(teacher, network)
     meter = _add_meter(circuit, network, steps - settle)
     trace = Probe(

@@ -1,0 +1,61 @@
+"""Names each setting that is given but would change nothing, since a flat sweep over it could pass for a finding."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING
+
+from networks.compartments import identifiers
+from neuron_models import NeuronModel
+from plasticity import Optimiser, Rule
+from plasticity.rule import PARTS
+
+if TYPE_CHECKING:
+    from .settings import RunSettings
+
+
+def _used(model: NeuronModel | Rule | Optimiser) -> set[str]:
+    """The names in a model's strings."""
+    if isinstance(model, Rule):
+        names = identifiers(*(getattr(model, part) for part in PARTS))
+        return names | ({"omega"} if "transit" in names else set())
+    if isinstance(model, Optimiser):
+        return identifiers(model.equations, model.schedule)
+    codes = (model.axon, model.threshold, model.reset, model.refractory, model.surrogate, *model.initial.values())
+    names = model.dynamics.identifiers | identifiers(*codes)
+    return names | identifiers(*(model.parameters[name] for name in names & model.parameters.keys()))
+
+
+def _of_the_models(settings: RunSettings) -> dict[str, str]:
+    models, reasons = settings.models_by_part(), {}
+    neurons = models["neuron"] + models.get("error_neuron", [])
+    settable = {name for model in neurons for name in model.parameters.keys() & _used(model)}
+    advice = f" Sweep or set one of theirs, as neuron.{min(settable)}" if settable else ""
+    for name, parameter in {"tau": "tau", "tau_spread": "tau", "tau_prime": "tau_prime", "tau_a": "tau_a"}.items():
+        if parameter not in settable:
+            reasons[name] = f"'{settings.label}' neurons have no parameter {parameter} in use.{advice}".rstrip(".")
+    for rule in models.get("rule", []):
+        if not rule.has_errors:
+            reasons["error_neuron"] = f"the rule '{rule.name}' has no errors"
+        elif not rule.compartments:
+            reasons["error_neuron"] = f"the rule '{rule.name}' has no error compartment"
+        if not rule.uses_optimiser and "optimiser" in models:
+            reasons |= dict.fromkeys(("learning_rate", "optimiser"), f"the rule '{rule.name}' moves the weights itself")
+    everywhere = set().union(*(_used(model) for each in models.values() for model in each))
+    for key in settings.set or ():
+        if key.partition(".")[2] not in everywhere:
+            warnings.warn(f"{key} has no effect: no equation uses it.", stacklevel=1)
+    return reasons
+
+
+def warn_of_idle_settings(settings: RunSettings) -> None:
+    reasons = _of_the_models(settings) | settings.idle()
+    if not settings.record:
+        reasons["record_interval"] = "nothing is recorded"
+    if settings.backend in ("numpy", "cuda_standalone"):
+        reasons["threads"] = f"'{settings.backend}' uses no threads"
+    if getattr(settings, "hidden", None) == () or len(getattr(settings, "sizes", ())) == 2:
+        reasons["activation"] = "there is no hidden layer, and the output is linear"
+    for name, reason in reasons.items():
+        if not settings.is_default(name):
+            warnings.warn(f"{name} has no effect: {reason}.", stacklevel=1)

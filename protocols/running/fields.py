@@ -1,0 +1,97 @@
+"""One declaration of a setting, which serves Python, config files, the command line and sweeps."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from brian2 import Quantity, get_dimensions, second
+
+from neuron_models import InputError
+
+from . import values
+from .values import Reader
+
+LARGEST_LAYER = 100_000
+
+
+def _reader_like(default: object) -> Reader:
+    if isinstance(default, bool):
+        return values.flag
+    if isinstance(default, int):
+        return values.whole(min(default, 0))
+    if isinstance(default, float):
+        return values.number(-float("inf"))
+    if isinstance(default, Quantity) and default.dim is second.dim:
+        return values.time(zero=True)
+    if isinstance(default, Quantity):
+        unit = Quantity(1, get_dimensions(default))
+        number = values.in_units(unit, -float("inf"))
+
+        def read(name: str, value: Any) -> Quantity:
+            if not isinstance(values.quantity(name, value), Quantity):
+                raise InputError(f"{name} = {value} has no unit. Give one, as in '{default}'.")
+            return number(name, value) * unit
+
+        read.has_unit = True  # type: ignore[attr-defined]
+        return read
+    if isinstance(default, list | tuple) and default:
+        return values.several(_reader_like(default[0]), 0)
+    return values.text if isinstance(default, str) else lambda name, value: value
+
+
+def setting(
+    default: Any, reader: Reader | None = None, description: str = "", many: bool = False, added: bool = False
+) -> Any:
+    """A field of a settings class.
+
+    Parameters
+    ----------
+    default
+        None is always allowed where it is the default.
+    reader : function, optional
+        Takes the setting's name and a value, and gives the checked value. By default one for values like `default`.
+    many : bool
+        Whether the flag takes several values.
+    added : bool
+        Marks a setting that a task gained after its first release. At its default it is then no part of a run's key,
+        so that stored runs are still found.
+    """
+    many = many or (reader is None and isinstance(default, list | tuple))
+    about = {
+        "default": default,
+        "read": reader or _reader_like(default),
+        "help": description,
+        "many": many,
+        "added": added,
+    }
+    return dataclasses.field(default_factory=lambda: default, metadata=about)
+
+
+def changed(parent: type, name: str, default: Any, description: str | None = None, added: bool | None = None) -> Any:
+    """A parent's field, with another default."""
+    about = parent.__dataclass_fields__[name].metadata  # type: ignore[attr-defined]
+    added = about["added"] if added is None else added
+    return setting(default, about["read"], description or about["help"], about["many"], added)
+
+
+def named(shipped: Mapping[str, Any], kind: type) -> Reader:
+    """The name of one of ours, or an object of the user's."""
+    return lambda name, value: value if isinstance(value, kind) else values.choice(shipped)(name, value)
+
+
+def one_or_each(reader: Reader) -> Reader:
+    """One value for all layers, or a list with one for each."""
+
+    def read(name: str, value: Any) -> Any:
+        if not isinstance(value, list | tuple):
+            return reader(name, value)
+        listed = values.several(reader, split=False)(name, value)
+        return listed[0] if len(listed) == 1 else listed
+
+    return read
+
+
+def sizes(least: int = 1, smallest: int = 1) -> Reader:
+    return values.several(values.whole(smallest, LARGEST_LAYER), least)
