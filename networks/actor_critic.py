@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from brian2 import linked_var
 
-from neuron_models import PROSPECTIVE
+from neuron_models import PROSPECTIVE, InputError
 from neuron_models.editing import as_equations, without
 from neuron_models.values import Value
 from plasticity import BP, SGD, Optimiser, Rule
@@ -62,6 +62,8 @@ class ActorCritic:
         actor_equations: str = "",
         **options: Any,
     ) -> None:
+        if isinstance(options.get("activation"), list | tuple) and len(options["activation"]) > len(hidden):
+            raise InputError(f"An actor's and a critic's outputs are linear. Give at most {len(hidden)} activations.")
         self.lag = lag = steps_to_output(neuron, hidden, options.get("connections", ()), circuit.dt)
         late = [] if held else [delayed("live", lag), delayed("failed", lag), delayed("reward", lag, "Hz")]
         judging = as_equations(rules.HELD_ADVANTAGE if held else rules.ADVANTAGE, *late, "value : 1", "action : 1")

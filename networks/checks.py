@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +9,7 @@ from brian2 import Synapses
 from brian2.synapses.synapses import SummedVariableUpdater
 
 from neuron_models import InputError
+from neuron_models.errors import warn
 
 if TYPE_CHECKING:
     from .circuit import Circuit
@@ -43,10 +43,9 @@ def _check_copies(circuit: Circuit, synapses: Synapses) -> None:
     except NotImplementedError:  # a standalone device connects them later
         mixes = True
     if mixes:
-        warnings.warn(
+        warn(
             f"'{synapses.name}' may join neurons of different trials: each layer holds all copies of the batch, one "
-            "after another. Use connections=[Connection(1, 1)] or DenseSynapses, which keep the copies apart.",
-            stacklevel=1,
+            "after another. Use connections=[Connection(1, 1)] or DenseSynapses, which keep the copies apart."
         )
 
 

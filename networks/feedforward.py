@@ -27,14 +27,15 @@ class FeedforwardNetwork(LayeredNetwork):
     Parameters
     ----------
     sizes : sequence of int
-        From the input to the output, which is linear.
+        From the input to the output.
     neuron : NeuronModel, or one for each layer after the input
     rule : Rule or None
         None gives a network without errors or plasticity.
     optimiser : Optimiser or None
         None keeps the weights fixed, while errors and gradients are still computed.
     activation : str or Function, or one for each hidden layer
-        A name, an expression in `u`, or a Brian function.
+        A name, an expression in `u`, or a Brian function. The output is linear, unless a list has one more for it:
+        then the loss sees its rate `r`.
     connections : sequence of Connection
         Beyond or in place of those from each layer to the next.
     weights : sequence of arrays, optional
@@ -88,11 +89,12 @@ class FeedforwardNetwork(LayeredNetwork):
         if len(sizes) < 2 or min(sizes) < 1:
             raise InputError(f"sizes = {list(sizes)} is no network. Give two or more positive sizes.")
         models = for_each(neuron, len(sizes) - 1, "neuron models", "layers after the input")
-        activations = for_each(activation, len(sizes) - 2, "activations", "hidden layers (the output is linear)")
+        with_output = isinstance(activation, list | tuple) and len(activation) == len(models)
+        activations = for_each(activation, len(models) - (not with_output), "activations", "hidden layers")
         layers = (
             Layer(sizes[0], models[0], equations=input_equations),
             *map(Layer, sizes[1:-1], models, activations),
-            Layer(sizes[-1], models[-1], equations=output_equations),
+            Layer(sizes[-1], models[-1], activations[-1] if with_output else "linear", equations=output_equations),
         )
         description = Description(
             layers,

@@ -7,7 +7,7 @@ from brian2 import NeuronGroup
 from brian2fused import DenseSynapses
 from neuron_models import InputError
 from neuron_models.activations import activation_expression
-from neuron_models.editing import as_text
+from neuron_models.editing import as_text, substitute
 
 from . import stability
 from .circuit import Circuit
@@ -95,7 +95,8 @@ class LayeredNetwork:
         """The sums that the loss needs, and the loss itself for the layers whose rule reads it."""
         circuit, output = self.circuit, self.layers[-1]
         if self.loss.lateral:
-            model = as_text(self.loss.lateral)
+            of_rates = {} if self.parts[-1].activation == "u" else {"u_pre": "r_pre", "u_post": "r_post"}
+            model = substitute(as_text(self.loss.lateral), of_rates)
             circuit.connect(f"{self.prefix}lateral", output, output, model, batch=self.batch, phase="evaluate")
         for part in (part for part in self.parts if part.hears_loss):
             if "cost" not in output.equations:

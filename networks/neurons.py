@@ -58,6 +58,7 @@ class Neurons(LayerGroup):
         self.description, self.number, self.layer, self.rule = description, number, layer, description.rule
         self.has_errors = self.rule is not None and (number > 0 or description.input_error)
         self.is_output = number == description.output
+        self.activation = activation_expression(layer.activation)
         self.rate_inlets = self._rate_inlets()
         self._rule_inlets: dict[tuple[str, str], dict[Connection, str]] = {}
         self._gain = axon_gain(layer.neuron)
@@ -102,11 +103,22 @@ class Neurons(LayerGroup):
             names |= {"I", "real", "imag", "conj"} if rule.is_complex else set()
         return names
 
+    def _loss_lines(self) -> Equations:
+        """With an activation at the output, the loss takes the rate for `u`, and its slope follows the chain rule."""
+        lines = as_equations(as_text(self.description.loss.equations))
+        if self.activation == "u":
+            return lines
+        lines = rename(lines, {"u": "r"})
+        chained = changed(
+            lines["cost_slope"], code=f"({derivative(self.activation, 'u')})*({lines['cost_slope'].expr.code})"
+        )
+        return as_equations(without(lines, ["cost_slope"]), Equations([chained]))
+
     def _add_task(self) -> None:
         description = self.description
         equations = as_equations(as_text(self.layer.equations) if self.number == 0 or self.rule else "")
         if self.is_output and self.rule is not None:
-            equations = as_equations(as_text(description.loss.equations), equations)
+            equations = as_equations(self._loss_lines(), equations)
         provides = ("r", "stream") if self.number == 0 else ("y", "cost", "cost_slope", "stream")
         self.parts.append(Part("task", equations, description.parameters, provides))
 
@@ -191,29 +203,33 @@ class Neurons(LayerGroup):
         delays = [phase_delay(neuron, rule.parameters["omega"], self.circuit.dt) for neuron in crossed]
         return sum(delays[1:], delays[0])
 
-    def _slope_lines(self, activation: str) -> list[str]:
+    def _slope_lines(self) -> list[str]:
         model = self.layer.neuron
         gain = "1" if self._gain is None else self.scope.translate("neuron", self._gain)
         if self.is_output:
-            sending = [f"sending_slope = {gain} : 1"] if "sending_slope" in self.scope.equations().identifiers else []
+            sending = (
+                [f"sending_slope = ({derivative(self.activation, 'u')})*({gain}) : 1"]
+                if "sending_slope" in self.scope.equations().identifiers
+                else []
+            )
             return ["slope = 1 : 1", *sending]
-        slope = "1" if self.number == 0 else derivative(activation, "u")
+        slope = "1" if self.number == 0 else derivative(self.activation, "u")
         if self.number and model.surrogate:
             slope = self.scope.translate("neuron", model.surrogate)
         return [f"slope = {slope if self._gain is None else f'({slope})*({gain})'} : 1"]
 
     def _build(self) -> None:
         description, rule = self.description, self.rule
-        activation, wanted = activation_expression(self.layer.activation), requested(rule)
+        wanted = requested(rule)
         values: dict[str, Value] = activation_functions(self.layer.activation)
         frame = [line for name, inlets in self.rate_inlets.items() for line in _total(name, list(inlets.values()))]
         if self.number:
             inputs = ["basal"] + ["bias"] * description.bias + ["top_down"] * ("top_down" in self.rate_inlets)
             frame += ["bias : 1"] if description.bias else []
             frame.append(f"f = {' + '.join(inputs + ['nudge'] * ('nudge' in self.own_names))} : 1")
-            frame.append("r = u : 1" if self.is_output else f"r = {activation} : 1 (constant over dt)")
+            frame.append(f"r = {self.activation} : 1" + ("" if self.is_output else " (constant over dt)"))
         if self.has_errors:
-            frame += self._slope_lines(activation)
+            frame += self._slope_lines()
         self.hears_loss = "loss" in wanted or ("cost" in wanted and not self.is_output and self._reads_cost())
         if self.hears_loss:
             frame += ["loss : 1", "" if self.is_output else "cost = loss : 1"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,22 +23,32 @@ from .layered import LayeredNetwork
 ITERATION = NeuronModel("du/dt = (f - u)/dt : 1", name="iteration")
 ITERATIONS_PER_STEP = 20
 
+ANSWER_AND_TARGET = {"u": "r", "y": "y"}  # of an output layer, whose rate is `u` unless it has an activation
+
 
 class Probe:
     """Records variables of a group's first `count` elements, in the steps in which `condition` holds."""
 
     def __init__(
-        self, circuit: Circuit, name: str, group: NeuronGroup, variables: list[str], count: int, condition: str
+        self,
+        circuit: Circuit,
+        name: str,
+        group: NeuronGroup,
+        variables: Sequence[str] | Mapping[str, str],
+        count: int,
+        condition: str,
     ) -> None:
+        """`variables` may map the names under which to record to those in the group."""
         self.count = count
-        units = {variable: unit_of(group.equations[variable].dim) for variable in variables}
+        sources = dict(variables) if isinstance(variables, Mapping) else {variable: variable for variable in variables}
+        units = {variable: unit_of(group.equations[source].dim) for variable, source in sources.items()}
         equations = "\n".join(f"{name} : {unit}\nsource_{name} : {unit} (linked)" for name, unit in units.items())
         probe = circuit.group(name, count, equations, group.namespace, events={"sample": condition})
-        for variable in variables:
-            setattr(probe, f"source_{variable}", linked_var(group, variable, index=np.arange(count)))
+        for variable, source in sources.items():
+            setattr(probe, f"source_{variable}", linked_var(group, source, index=np.arange(count)))
         # A copy, since brian2cuda's event monitors cannot record every subexpression.
         circuit.on_event(probe, "sample", "\n".join(f"{name} = source_{name}" for name in variables), "observe")
-        self.monitor = circuit.add(EventMonitor(probe, "sample", variables, name=f"{name}_monitor"))
+        self.monitor = circuit.add(EventMonitor(probe, "sample", list(variables), name=f"{name}_monitor"))
         circuit.place("observe", self.monitor)
 
     def __getitem__(self, variable: str) -> np.ndarray:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -17,7 +16,7 @@ from brian2.units.fundamentalunits import DIMENSIONLESS
 from . import rest
 from .complex_numbers import split_complex, split_statements
 from .editing import as_text, without_flag, zero_of
-from .errors import InputError
+from .errors import InputError, warn
 from .integration import Method, step_statements
 from .numeric import Numbers, System, evaluate
 from .parsing import Statement, parse, parse_statements
@@ -242,7 +241,7 @@ class Compartment:
 
     @staticmethod
     def _warn_of_zero_start(reason: str, states: list[str]) -> None:
-        warnings.warn(f"{reason} They start with every state at 0. {ASK_FOR_INITIAL % states[0]}", stacklevel=1)
+        warn(f"{reason} They start with every state at 0. {ASK_FOR_INITIAL % states[0]}")
 
     def linearised(self) -> Compartment:
         """Small deviations from rest, as Euler steps that are those of its own method at its dt."""

@@ -91,12 +91,13 @@ def split_complex(equations: Equations, inputs: Iterable[str]) -> Equations:
         codes: list[str | None] = [None, None]
         if line.expr is not None:
             side = str_to_sympy(line.expr.code)
-            codes = [None if part == side else sympy_to_str(part) for part in _parts(side, names)]
+            zero = zero_of(line.dim / second.dim ** (line.type == DIFFERENTIAL_EQUATION))
+            codes = [
+                None if part == side else sympy_to_str(part) if part != 0 else zero for part in _parts(side, names)
+            ]
         result.append(changed(line, code=codes[0]))
         if name in names:
-            per_time = line.type == DIFFERENTIAL_EQUATION
-            code = zero_of(line.dim / second.dim**per_time) if codes[1] == "0" else codes[1]
-            result.append(changed(line, imaginary(name), code))
+            result.append(changed(line, imaginary(name), codes[1]))
     return Equations(result)
 
 

@@ -163,20 +163,23 @@ MEMORY = NeuronModel(
 )
 
 
-def trial_memory(frames: int, frame: Quantity = 4 * ms) -> NeuronModel:
-    """The memory neuron of `trials`, scaled to trials of so many frames, each shown for `frame`."""
+def trial_memory(frames: int, frame: Quantity = 6 * ms, fastest_turn: float = 1.5) -> NeuronModel:
+    """The memory neuron of `trials`, scaled to trials of so many frames, each of which lasts `frame`.
+
+    It is a complex leaky neuron that takes a frame's exact step at once, and then holds still while the errors return.
+    """
     return NeuronModel(
         name="rotating",
         equations="""
-        du/dt = -u/tau - I*turn*fastest*u + f/sqrt(tau*frame) : 1  # the gain keeps slow and fast neurons alike in size
-        tau = exp(log_tau)*frame                              : second (constant over dt)
+        du/dt = new_frame*(decay*u + f*exp(-log_tau/2) - u)/dt     : 1  # the gain keeps slow and fast neurons alike
+        decay = exp(-exp(-log_tau) - I*turn*scale)                 : 1  # in a frame; tau is in frames too
+        new_frame = int(timestep(t, dt) % timestep(frame, dt) == 0) : 1 (constant over dt)
         """,
         parameters={
             "log_tau": Uniform(0, log(max(frames / 4, 1))),
             "turn": Uniform(0, 1.5),
-            "fastest": min(1, 40 / frames) / frame,  # at most ten cycles in a trial
+            "scale": min(fastest_turn / 1.5, 40 / frames),  # at first, at most ten cycles in a trial
             "frame": frame,
         },
-        method="exponential_euler",  # which is exact here, however fast it turns
         learned=("log_tau", "turn"),
     )

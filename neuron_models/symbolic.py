@@ -15,6 +15,8 @@ from brian2.parsing.sympytools import str_to_sympy, sympy_to_str
 from sympy import Expr
 from sympy.core.function import AppliedUndef
 
+from .errors import InputError
+
 PATIENCE = 4.0  # seconds of SymPy's work on one question
 DIFFERENCE = sympy.Float(2**-8)  # for the derivative of a user's function; single precision can resolve it
 _STEPS = ("int_", "floor", "ceiling", "sign")
@@ -86,21 +88,37 @@ def _calls(*names: str) -> Callable[[Expr], bool]:
     return lambda part: isinstance(part, sympy.Function) and part.func.__name__ in names
 
 
-def _is_foreign(part: Expr) -> bool:
-    return isinstance(part, AppliedUndef) and part.func.__name__ not in DEFAULT_FUNCTIONS
+class _Abs(sympy.Function):
+    """SymPy's own would allow for complex numbers."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return sympy.sign(self.args[0])
+
+
+def _is_opaque(part: Expr) -> bool:
+    """A user's function; or exprel, whose derivative in closed form is 0/0 where it matters."""
+    return (isinstance(part, AppliedUndef) and part.func.__name__ not in DEFAULT_FUNCTIONS) or _calls("exprel")(part)
+
+
+def _for_sympy(expression: Expr) -> Expr:
+    expression = expression.replace(_calls("sqrt"), lambda call: sympy.sqrt(call.args[0], evaluate=False))
+    expression = expression.replace(_calls("clip"), lambda call: _Clip(*call.args)).replace(sympy.Abs, _Abs)
+    return expression.replace(_is_opaque, lambda call: _Opaque(sympy.Symbol(f"{call.func.__name__}()"), *call.args))
+
+
+def _for_brian(expression: Expr) -> Expr:
+    expression = expression.replace(_Clip, sympy.Function("clip")).replace(_Abs, sympy.Abs)
+    expression = expression.replace(_Opaque, lambda label, *arguments: sympy.Function(label.name[:-2])(*arguments))
+    return expression.replace(_Above, lambda a, b: sympy_of(f"int({sympy_to_str(a)} > {sympy_to_str(b)})"))
 
 
 def differentiate(expression: Expr, name: str) -> Expr:
     """The derivative. Steps such as ``int(u > 0)`` are flat, and a user's own function gets a central difference."""
-    steps = {part: sympy.Dummy(real=True) for part in expression.atoms(sympy.Function) if _calls(*_STEPS)(part)}
-    prepared = expression.xreplace(steps).replace(_calls("clip"), lambda call: _Clip(*call.args))
-    prepared = prepared.replace(_is_foreign, lambda call: _Opaque(sympy.Symbol(f"{call.func.__name__}()"), *call.args))
-    result = prepared.diff(symbol(name)).replace(_Clip, sympy.Function("clip"))
-    result = result.replace(_Opaque, lambda label, *arguments: sympy.Function(label.name[:-2])(*arguments))
-    result = result.replace(_Above, lambda a, b: sympy_of(f"int({sympy_to_str(a)} > {sympy_to_str(b)})"))
-    result = (
-        result.replace(sympy.re, lambda x: x).replace(sympy.im, lambda x: 0).doit()
-    )  # all of Brian's numbers are real
+    stepped = expression.replace(sympy.Mod, lambda a, b: a - b * sympy.floor(a / b))
+    steps = {part: sympy.Dummy(real=True) for part in stepped.atoms(sympy.Function) if _calls(*_STEPS)(part)}
+    result = _for_brian(_for_sympy(stepped.xreplace(steps)).diff(symbol(name)))
+    if result.has(sympy.Derivative, sympy.Subs):
+        raise InputError(f"'{sympy_to_str(expression)}' has no derivative that SymPy knows. Use other functions.")
     return result.xreplace({dummy: part for part, dummy in steps.items()})
 
 

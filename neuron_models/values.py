@@ -53,15 +53,27 @@ Value: TypeAlias = float | Quantity | np.ndarray | Spread | Uniform | Function |
 
 
 def as_function(value: Value) -> Value:
-    """A Python function with Brian's `check_units` becomes a `Function`; anything else stays."""
-    if not callable(value) or isinstance(value, Function):
+    """A Python function with Brian's `check_units` becomes a `Function`; anything else stays.
+
+    Compiled code gets the name that it defines, so that equations may call the function by another.
+    """
+    if not callable(value):
         return value
-    if not hasattr(value, "_arg_units"):
+    if not isinstance(value, Function) and not hasattr(value, "_arg_units"):
         raise InputError(
             f"The function '{getattr(value, '__name__', value)}' states no units. Put @brian2.check_units(x=1, "
             "result=1) before it, and @brian2.implementation('cpp', code) to run it at full speed."
         )
-    return Function(value)
+    function = value if isinstance(value, Function) else Function(value)
+    own_name = getattr(function.pyfunc, "__name__", "?")
+    for implementation in function.implementations._implementations.values():
+        if (
+            implementation.name is None
+            and isinstance(implementation._code, str)
+            and f"{own_name}(" in implementation._code
+        ):
+            implementation.name = own_name
+    return function
 
 
 def _shared(values: Mapping[str, Value]) -> dict[str, Value]:

@@ -27,7 +27,7 @@ COLOURS = {
     "sodium": "#CC79A7",
     "presynaptic": "#E69F00",
     "self-tuning": "#AA4499",
-    "gated": "#44AA99",
+    "gated": "#661100",
     "cortical": "#332288",
     "lif": "#117733",
 }

@@ -16,7 +16,7 @@ from unittest import mock
 
 import loky
 import numpy as np
-from brian2 import Function, Network, get_device, prefs, set_device
+from brian2 import BrianObject, Function, Network, get_device, prefs, set_device
 from brian2.devices.device import all_devices, reset_device
 
 import brian2fused
@@ -46,6 +46,19 @@ def check(settings: RunSettings) -> None:
 
 
 @contextlib.contextmanager
+def _discarding_on_error() -> Iterator[None]:
+    """Brian warns of each object that goes without having run, which would bury the error that says why."""
+    older = {reference().id for reference in BrianObject.__instances__()}
+    try:
+        yield
+    except BaseException:
+        for obj in (reference() for reference in list(BrianObject.__instances__())):
+            if obj is not None and obj.id not in older and getattr(obj, "_network", True) is None:
+                obj._network = obj.id
+        raise
+
+
+@contextlib.contextmanager
 def activated(settings: RunSettings, compile_only: bool = False) -> Iterator[None]:
     wanted: dict[str, Any] = {"core.default_float_dtype": getattr(np, settings.precision), "codegen.target": "numpy"}
     with _ONE_AT_A_TIME, contextlib.ExitStack() as undo:
@@ -70,6 +83,7 @@ def activated(settings: RunSettings, compile_only: bool = False) -> Iterator[Non
         undo.callback(reset_device)
         undo.callback(np.random.set_state, np.random.get_state())
         get_device().seed(settings.seed)
+        undo.enter_context(_discarding_on_error())
         yield
 
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
 
 from networks.compartments import identifiers
 from neuron_models import NeuronModel
+from neuron_models.errors import warn
 from plasticity import Optimiser, Rule
 from plasticity.rule import PARTS
 
@@ -44,7 +44,7 @@ def _of_the_models(settings: RunSettings) -> dict[str, str]:
     everywhere = set().union(*(_used(model) for each in models.values() for model in each))
     for key in settings.set or ():
         if key.partition(".")[2] not in everywhere:
-            warnings.warn(f"{key} has no effect: no equation uses it.", stacklevel=1)
+            warn(f"{key} has no effect: no equation uses it.")
     return reasons
 
 
@@ -58,4 +58,4 @@ def warn_of_idle_settings(settings: RunSettings) -> None:
         reasons["activation"] = "there is no hidden layer, and the output is linear"
     for name, reason in reasons.items():
         if not settings.is_default(name):
-            warnings.warn(f"{name} has no effect: {reason}.", stacklevel=1)
+            warn(f"{name} has no effect: {reason}.")

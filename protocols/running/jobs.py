@@ -21,7 +21,7 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from networks import Circuit
-from neuron_models.errors import InputError
+from neuron_models.errors import InputError, warn
 
 from ..storage.plain import fingerprint
 from ..storage.result import Result, load
@@ -162,10 +162,9 @@ def _stored(jobs: Sequence[Job], out: Path | None) -> dict[str, Result]:
     if count := sum(
         any(f'"{kind}"' in each["settings"] for kind in ("NeuronModel", "Rule", "Optimiser")) for each in older
     ):
-        warnings.warn(
+        warn(
             f"{count} runs in '{out}' are from the first release and use models of your own, some of whose results "
-            "have been corrected since: see the manual's page on upgrading. Delete the runs to repeat them.",
-            stacklevel=1,
+            "have been corrected since: see the manual's page on upgrading. Delete the runs to repeat them."
         )
     return found
 
@@ -191,7 +190,7 @@ def run_all(
             else:
                 for message in set(json.loads(outcome.attrs.pop("warnings"))) - said:
                     said.add(message)
-                    warnings.warn(message, stacklevel=1)
+                    warn(message)
                 done[job.key] = Result(outcome)
                 if out is not None:
                     done[job.key].save(out / "runs" / f"{job.key}.nc", overwrite=True)
@@ -200,7 +199,5 @@ def run_all(
         raise InputError(f"None of the {len(failures)} runs could start. The first: {failures[0]}")
     if failures:
         first = next(result.data.attrs["failed"] for result in done.values() if "failed" in result.data.attrs)
-        warnings.warn(
-            f"{len(failures)} of {len(done)} runs have no result, and are tried again next time. {first}", stacklevel=1
-        )
+        warn(f"{len(failures)} of {len(done)} runs have no result, and are tried again next time. {first}")
     return [done[job.key] for job in jobs]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ from brian2.units.fundamentalunits import Dimension, get_unit
 
 from brian2fused import DenseSynapses
 from networks import Circuit, LagMeter
-from neuron_models.errors import InputError, unknown
+from neuron_models.errors import InputError, unknown, warn
 
 from ..storage.memory import check_memory
 from ..storage.result import TRAINED, labelled
@@ -102,9 +101,7 @@ def _within_limits(circuit: Circuit, name: str, weights: dict[str, Any]) -> None
         weights[f"{name}.present"] = limits.present = np.asarray(mask, bool)
     allowed = limits.imposed(weights[f"{name}.w"])
     if count := int((~np.isclose(allowed, weights[f"{name}.w"], rtol=1e-6, atol=0)).sum()):
-        warnings.warn(
-            f"{count:,} of the given weights of '{name}' break its mask, signs or bounds, and were cut.", stacklevel=1
-        )
+        warn(f"{count:,} of the given weights of '{name}' break its mask, signs or bounds, and were cut.")
     weights[f"{name}.w"] = allowed
 
 

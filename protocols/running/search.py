@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 
 from neuron_models import InputError
+from neuron_models.errors import warn
 
 from ..storage.result import Result
 from .jobs import Job
@@ -60,7 +60,7 @@ def with_best_rates(jobs: Sequence[Job], run: Runner, seeds: int = 1) -> list[tu
             scores[number][place] = sum(found[position * seeds : (position + 1) * seeds]) / seeds
         best = {number: min(sorted(scores[number]), key=scores[number].__getitem__) for number in best}
     for place in {0, len(GRID) - 1} & set(best.values()):
-        warnings.warn(f"The best learning rate is {GRID[place]:g}, at the end of the search's range.", stacklevel=1)
+        warn(f"The best learning rate is {GRID[place]:g}, at the end of the search's range.")
     return [
         (
             job.with_settings(learning_rate=GRID[best[number]]) if number in best else job,

@@ -9,7 +9,6 @@ import inspect
 import json
 import os
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from brian2 import BrianObjectException, get_device
 
 from networks import Circuit
 from neuron_models import InputError
+from neuron_models.errors import warn
 
 from .. import figures
 from ..storage import checkpoint
@@ -81,9 +81,8 @@ def _explained() -> Iterator[None]:
 
 def _warn_if_load_is_numpys(names: Mapping[str, object], out: object) -> None:
     if names.get("load") is np.load:
-        warnings.warn(
-            f"'load' is NumPy's here, as after 'from brian2 import *'. Open the result with protocols.load({str(out)!r}).",
-            stacklevel=3,
+        warn(
+            f"'load' is NumPy's here, as after 'from brian2 import *'. Open the result with protocols.load({str(out)!r})."
         )
 
 
@@ -205,7 +204,7 @@ class Task:
             checkpoint.check_same_run(stored, run, folder / RESULT_FILE)
             return result
         elif resume:
-            warnings.warn(f"'{folder}' has no checkpoint yet, so the run starts from the beginning.", stacklevel=3)
+            warn(f"'{folder}' has no checkpoint yet, so the run starts from the beginning.")
         save = functools.partial(checkpoint.save, saved, run=run)
         result = self.run(settings, self.build, progress, attach, save, state, searched)
         result.data.attrs["run"] = json.dumps(run)

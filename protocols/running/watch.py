@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from brian2 import Network, NetworkOperation, second
 from tqdm.auto import tqdm
+
+from neuron_models.errors import warn
 
 from ..storage import checkpoint
 from .experiment import Experiment
@@ -104,7 +105,7 @@ class Watch:
             if self.save is not None:
                 self.save(checkpoint.capture(self.network, self.everything))
         except OSError as error:
-            warnings.warn(f"{error.strerror} The run goes on without this checkpoint.", stacklevel=1)
+            warn(f"{error.strerror} The run goes on without this checkpoint.")
         self._saved = started + CHECKPOINT_PAUSE * (time.monotonic() - started)
 
     def _check(self, stability: bool) -> None:

@@ -8,7 +8,6 @@ import os
 import re
 import tempfile
 import tomllib
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from neuron_models import InputError
+from neuron_models.errors import warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -52,7 +52,7 @@ def read_text(path: str | os.PathLike[str], what: str, most: int | None = LARGES
     except UnicodeDecodeError:
         decoded = content.decode("cp1252", errors="replace")
         if "\0" not in decoded:
-            warnings.warn(f"'{path}' is not Unicode, and was read as Windows-1252. Save it as UTF-8.", stacklevel=2)
+            warn(f"'{path}' is not Unicode, and was read as Windows-1252. Save it as UTF-8.")
     if "\0" in decoded:
         raise InputError(f"The {what} '{path}' is not a text file. Save it as plain text, in UTF-8.")
     return decoded.translate(_LOOK_ALIKES).replace("\r\n", "\n").replace("\r", "\n")

@@ -7,7 +7,6 @@ import csv
 import datetime
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -15,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 
 from neuron_models import InputError
-from neuron_models.errors import unknown
+from neuron_models.errors import unknown, warn
 
 from .arrays import check_unpacked
 from .files import read_bytes, read_text
@@ -90,9 +89,7 @@ def _sheet_rows(path: Path, sheet: str | None) -> list[Row]:
     if sheet is not None and sheet not in names:
         raise unknown("sheet", sheet, names)
     if sheet is None and len(names) > 1:
-        warnings.warn(
-            f"'{path}' has the sheets {', '.join(names)}, and the first is read. Choose with --sheet.", stacklevel=1
-        )
+        warn(f"'{path}' has the sheets {', '.join(names)}, and the first is read. Choose with --sheet.")
     frame = book.parse(sheet or names[0], header=None, dtype=object, na_filter=False)
     return [(number, [_as_typed(cell) for cell in cells]) for number, cells in enumerate(frame.to_numpy(), 1)]
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import collections
 import itertools
 import re
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from neuron_models import InputError
+from neuron_models.errors import warn
 
 from .cells import is_gap
 from .grids import NUMBER, SAMPLE_ROWS, Row
@@ -86,9 +86,7 @@ def _starts_with_data(rows: list[Row], width: int, path: Path) -> bool:
         return False
     named = [cell for cell in first if cell]
     if named == [str(k) for k in range(len(named))] and (not first[0] or width > 2 or any("." in c for c in below[0])):
-        warnings.warn(
-            f"The first row of '{path}' counts from 0, and is read as the header, as pandas writes it.", stacklevel=1
-        )
+        warn(f"The first row of '{path}' counts from 0, and is read as the header, as pandas writes it.")
         return False
     recurring = []
     for k in (k for k in range(width) if k not in numeric and not is_gap(first[k])):

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from brian2 import Quantity, ms
 
 from networks.description import steps_to_output
+from neuron_models.errors import warn
 from plasticity import Optimiser
 from plasticity.optimisers import at_constant_rate
 
@@ -29,10 +29,9 @@ class ControlSettings(LearningSettings):
     def complete(self) -> None:
         rule = self.rule_model()
         if rule.warm_up is not None:
-            warnings.warn(
+            warn(
                 f"The rule '{rule.name}' needs {rule.warm_up} to settle, while this task changes its target within a "
-                "few steps. Its errors will be late.",
-                stacklevel=1,
+                "few steps. Its errors will be late."
             )
 
     def default_critic_rate(self) -> float:

@@ -17,6 +17,7 @@ from networks import Circuit
 from networks.description import steps_to_output
 from networks.probes import Probe
 from neuron_models import InputError
+from neuron_models.errors import warn
 from plasticity.objectives import LOSSES
 
 from .. import figures
@@ -112,10 +113,7 @@ class FitSettings(SupervisedSettings, MemorySettings):
     def _name_columns(self, table: Table) -> None:
         if self.target is None and not table.origin.has_header:
             self._set("target", tuple(table.columns)[-1:])
-            warnings.warn(
-                f"The header is missing, so the target is the last column, '{self.target[0]}'. Choose with --target.",
-                stacklevel=1,
-            )
+            warn(f"The header is missing, so the target is the last column, '{self.target[0]}'. Choose with --target.")
         self._set("target", tuple(map(table.find, self.target or ["y"])))
         self._set("ignore", tuple(map(table.find, self.ignore)))
         for name in (name for name in self.target if name in self.ignore or name not in table.columns):
@@ -249,7 +247,7 @@ def _experiment(
     output = network.layers[-1]
     first.r, output.y = linked_var(shown_inputs, "shown"), linked_var(shown_targets, "shown")
     score = Score(circuit, output, {"cost": "cost_pre"})
-    probe = Probe(circuit, "answers", output, ["u"], len(output), "tracing*scoring > 0")
+    probe = Probe(circuit, "answers", output, {"u": "r"}, len(output), "tracing*scoring > 0")
     experiment = Experiment(
         circuit,
         [network],
@@ -375,10 +373,7 @@ def predict_rows(result: Result, data: Any, changes: Mapping[str, Any]) -> np.nd
     answers = _decoded(fit.run(settings, build_reader)["outputs"].values, result.data)  # type: ignore[arg-type]
     if gaps.any():
         after = " The memory sees average inputs in their place." if settings.memory else ""
-        warnings.warn(
-            f"{gaps.sum():,} of {len(gaps):,} rows lack a value or have a new category, and get no answer.{after}",
-            stacklevel=1,
-        )
+        warn(f"{gaps.sum():,} of {len(gaps):,} rows lack a value or have a new category, and get no answer.{after}")
         answers = answers.astype(object if "classes" in result.data else float)
         answers[gaps] = None if "classes" in result.data else np.nan
     return answers

@@ -4,20 +4,17 @@ from __future__ import annotations
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+
+from neuron_models.errors import warn
 
 from ..storage import cells
 from ..storage.tables import Table
 
 MOST_GUESSED_CLASSES, MOST_CATEGORIES, MOST_NAMED = 100, 1000, 12
 Categories = Mapping[str, Sequence[str]]  # of each input column that has any
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=1)
 
 
 def flag_for(name: str) -> str:
@@ -36,11 +33,11 @@ def guess_kind(table: Table, targets: Sequence[str]) -> str:
         return "series"
     are_counts = len(distinct) > 10 and (counts <= 2).sum() >= 2
     if are_counts:
-        _warn(
+        warn(
             f"The target '{name}' has {len(distinct)} whole numbers, which are taken as amounts. For classes, pass --kind labels."
         )
     elif len(distinct) > 2:
-        _warn(
+        warn(
             f"The target '{name}' has {len(distinct)} whole numbers, which are taken as classes. For amounts, such as counts, pass --kind samples or --kind series."
         )
     return "series" if are_counts else "labels"
@@ -113,7 +110,7 @@ def warn_of_look_alikes(classes: Sequence[object] | np.ndarray) -> None:
     for label in map(str, classes):
         other = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
         if other != label:
-            _warn(f"The labels '{other}' and '{label}' count as two classes. Check the spelling.")
+            warn(f"The labels '{other}' and '{label}' count as two classes. Check the spelling.")
 
 
 def _counts_rows(values: np.ndarray) -> bool:
@@ -138,19 +135,19 @@ def warn_of_doubts(table: Table, inputs: Sequence[str], numeric_targets: Sequenc
     for name in (name for name in (*inputs, *numeric_targets) if not is_category(table, name)):
         block, where = encoded(table, name, {}), table.columns[name]
         if where.ndim > 2:
-            _warn(
+            warn(
                 f"'{name}' has the shape {where.shape}, and fit flattens each row into one sample, as suits images. If "
                 "its axes are (trial, time, channel), use the protocol 'trials'."
             )
         for place, values in enumerate(block.T[:MOST_CATEGORIES] if where.ndim < 3 else ()):
             label = name if where.ndim == 1 else f"{name}[{place}]"
             if name in inputs and (cells.is_text(where) or _counts_rows(values)):
-                _warn(
+                warn(
                     f"The input '{label}' looks like a row counter or a time. If the rows are sorted, it gives the "
                     f"answers away. Leave it out with {flag_for(name)}, unless it is a measurement."
                 )
             if (row := _lone_extreme(values)) is not None:
-                _warn(
+                warn(
                     f"Row {table.rows[row]}, column '{label}' has {values[row]:g}, which alone sets the column's range and "
                     f"squeezes the other values. If it marks a gap, pass --missing={values[row]:g} --skip-gaps."
                 )

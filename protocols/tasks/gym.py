@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 from brian2fused import Stepper
 from networks import ActorCritic, Circuit, FeedforwardNetwork, RecurrentNetwork
 from neuron_models import InputError
+from neuron_models.errors import warn
 
 from .. import figures
 from ..running import backends, values
@@ -202,7 +202,7 @@ def _experiment(settings: GymSettings, env: gymnasium.Env[Any, Any]) -> Experime
     check_size(settings, [2 * int(np.prod(env.observation_space.shape or 1)), *settings.hidden], 1, 0, 0)
     translation, reward_size = survey(env, settings.seed, settings.observation_scale)
     if translation.discrete and not settings.is_default("exploration"):
-        warnings.warn("exploration has no effect: the actions are discrete.", stacklevel=1)
+        warn("exploration has no effect: the actions are discrete.")
     timing = {"hold_steps": hold, "decision_step": hold - 1 - settings.steps_to_output}
     circuit = Circuit(settings.dt, SIGNALS, timing, settings.seed)
     parameters = {

@@ -11,7 +11,7 @@ import numpy as np
 from brian2 import Quantity, ms, second
 
 from networks.circuit import NEXT_UNIFORM, STREAM
-from networks.probes import Probe
+from networks.probes import ANSWER_AND_TARGET, Probe
 from neuron_models import InputError
 from plasticity import Optimiser
 
@@ -107,7 +107,7 @@ def build(settings: ReachSettings) -> Experiment:
         **({} if any(settings.memory) else {"weights": None}),  # as `FeedforwardNetwork` draws them
     )
     score = Score(circuit, readout.layers[-1], {"cost": "cost_pre", "power": "y_pre**2"})
-    trace = Probe(circuit, "example", readout.layers[-1], ["u", "y"], 2, "tracing > 0 and going > 0")
+    trace = Probe(circuit, "example", readout.layers[-1], ANSWER_AND_TARGET, 2, "tracing > 0 and going > 0")
 
     def collect() -> tuple[Variables, Variables]:
         cost, power = score["cost"] / steps, score["power"] / steps

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +18,7 @@ from networks.scope import Part
 from neuron_models import InputError, NeuronModel
 from neuron_models.compartment import Compartment, resting_point
 from neuron_models.editing import as_equations
+from neuron_models.errors import warn
 from neuron_models.numeric import transfer
 
 from .. import figures
@@ -97,10 +97,7 @@ def _linearisation(settings: ResponseSettings) -> np.ndarray | None:
     try:
         system, point = resting_point(settings.model, settings.dt, settings.offset)
     except InputError as error:
-        warnings.warn(
-            f"{str(error).partition(' Say')[0]} So there is no linearisation, and the gain may mean little.",
-            stacklevel=1,
-        )
+        warn(f"{str(error).partition(' Say')[0]} So there is no linearisation, and the gain may mean little.")
         return None
     return system.jacobian(point)
 
@@ -110,9 +107,7 @@ def _settling_time(matrix: np.ndarray | None) -> float:
         return float(SPIKING_SETTLE)
     slowest = -np.linalg.eigvals(matrix[:-1, :-1]).real.max(initial=-np.inf)
     if slowest < 10 / LONGEST_SETTLE:
-        warnings.warn(
-            f"The slowest transient outlasts the {LONGEST_SETTLE} s of settling. Give a longer settle.", stacklevel=1
-        )
+        warn(f"The slowest transient outlasts the {LONGEST_SETTLE} s of settling. Give a longer settle.")
     return float(10 / max(slowest, 10 / LONGEST_SETTLE))
 
 
@@ -229,14 +224,9 @@ def _summary(
     across = (each * np.exp(-1j * phase)[:, None]).imag.std(axis=1) / np.sqrt(each.shape[1]) / np.abs(gains)
     if (across > 0.3).any():
         lost = ", ".join(f"{frequency:g}" for frequency in frequencies[across > 0.3])
-        warnings.warn(
-            f"At {lost} Hz the response is lost in noise. Use a larger population, duration or amplitude.", stacklevel=1
-        )
+        warn(f"At {lost} Hz the response is lost in noise. Use a larger population, duration or amplitude.")
     if spikes and each.shape[1] > 1 and np.allclose(each, each[:, :1]):
-        warnings.warn(
-            "All neurons fire the same spikes, which says little about a rate. Add noise, as in noise=0.01.",
-            stacklevel=1,
-        )
+        warn("All neurons fire the same spikes, which says little about a rate. Add noise, as in noise=0.01.")
     metrics = {
         "lowest_frequency": labelled((), frequencies[0], "Hz"),
         "slow_lag": labelled((), -phase[0] / omega[0], "s"),

@@ -10,7 +10,7 @@ import numpy as np
 from brian2 import EventMonitor, NeuronGroup, Quantity, ms
 
 from networks import Circuit, FeedforwardNetwork, MemoryNetwork
-from networks.probes import Probe
+from networks.probes import ANSWER_AND_TARGET, Probe
 from networks.recurrent import layered_network
 from neuron_models import InputError
 from neuron_models.values import Value
@@ -152,8 +152,8 @@ class Sequences:
     def experiment(self, network: FeedforwardNetwork) -> Experiment:
         """It reports `train_loss`, `test_loss`, `test_nmse`, and the `output` and `target` of the last sequence."""
         output, samples = network.layers[-1], network.batch * (self.steps - self.settle)
-        score = Score(self.circuit, output, {"cost": "cost_pre", "power": "y_pre**2", "miss": "(u_pre - y_pre)**2"})
-        trace = Probe(self.circuit, "example", output, ["u", "y"], network.sizes[-1], "tracing > 0")
+        score = Score(self.circuit, output, {"cost": "cost_pre", "power": "y_pre**2", "miss": "(r_pre - y_pre)**2"})
+        trace = Probe(self.circuit, "example", output, ANSWER_AND_TARGET, network.sizes[-1], "tracing > 0")
 
         def collect() -> tuple[Variables, Variables]:
             cost, miss, power = (score[name][self.training :].mean() / samples for name in ("cost", "miss", "power"))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from brian2 import Quantity, ms, second
 
-from networks.probes import Probe
+from networks.probes import ANSWER_AND_TARGET, Probe
 from networks.recurrent import layered_network
 from neuron_models import InputError
 
@@ -72,7 +72,12 @@ def build(settings: TeacherStudentSettings) -> Experiment:
     score = Score(circuit, student.layers[-1], {"cost": "cost_pre", "power": "y_pre**2"})
     stride = max(steps // TRACE_SAMPLES, 1)
     trace = Probe(
-        circuit, "example", student.layers[-1], ["u", "y"], outputs, f"tracing > 0 and sequence_step % {stride} == 0"
+        circuit,
+        "example",
+        student.layers[-1],
+        ANSWER_AND_TARGET,
+        outputs,
+        f"tracing > 0 and sequence_step % {stride} == 0",
     )
     samples, rate = batch * (steps - settle), settings.rate
 

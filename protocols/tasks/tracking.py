@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +14,7 @@ from networks import Circuit, FeedforwardNetwork
 from networks.probes import Probe
 from networks.recurrent import layered_network
 from neuron_models import NEURONS, InputError
+from neuron_models.errors import warn
 
 from ..running import values
 from ..running.experiment import Experiment, Variables, check_size
@@ -162,9 +162,7 @@ def build(settings: TrackingSettings) -> Experiment:
             raise InputError(
                 f"Figure {settings.figure} varies {name}, which '{settings.label}' neurons lack. Leave the neuron out."
             )
-        warnings.warn(
-            f"The samples' tau has no effect: '{settings.label}' neurons have no such parameter.", stacklevel=1
-        )
+        warn(f"The samples' tau has no effect: '{settings.label}' neurons have no such parameter.")
     signals = "elapsed = t : second\ntracing = int(t_in_timesteps >= settle_steps) : 1"
     circuit = Circuit(settings.dt, signals, {"settle_steps": settle}, settings.seed)
     teacher = add_teacher(

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy.special import log_softmax
 
 from neuron_models import InputError
+from neuron_models.errors import warn
 
 from ..running.experiment import Variables
 from ..storage.result import Result, labelled
@@ -49,9 +49,8 @@ def _guess_kind(targets: np.ndarray) -> str:
         return "values"
     counts = np.unique(targets, return_counts=True)[1]
     if targets.dtype.kind in "iuf" and len(counts) > 10 and (counts <= 2).sum() >= 2:
-        warnings.warn(
-            f"The targets are {len(counts)} whole numbers, which are taken as classes. For amounts, pass kind='values'.",
-            stacklevel=1,
+        warn(
+            f"The targets are {len(counts)} whole numbers, which are taken as classes. For amounts, pass kind='values'."
         )
     return "labels"
 

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from brian2 import NeuronGroup, Quantity, linked_var, ms
+from brian2 import NeuronGroup, Quantity, linked_var
 from scipy.special import log_softmax
 
 from networks import Circuit
 from networks.description import steps_to_output
 from networks.probes import Probe
 from neuron_models import InputError, NeuronModel, trial_memory
+from neuron_models.errors import warn
 from plasticity.objectives import LOSSES, only_where_scored
 
 from .. import figures
@@ -42,27 +43,29 @@ from .presenting import add_presenter, in_slots, out_of_slots
 from .sequences import Score, learning_network
 from .trial_coding import Coding
 
-# An input takes `latency` steps to reach the output, so each frame's target comes that much later. After the last one,
-# the trial goes on until its errors are back.
+# An input takes `latency` steps to reach the output, so each frame's target comes that much later. The layers' errors
+# are right once they are back, and plasticity waits for that. A trial goes on until those of its last frame are.
 SIGNALS = """
-    slot = t_in_timesteps // trial_steps                                     : integer
-    trial_step = t_in_timesteps % trial_steps                                : integer
-    frame = int(clip(trial_step // frame_steps, 0, frames))                  : integer
-    late_step = trial_step - latency + frame_steps*latency                   : integer
-    frame_step = trial_step % frame_steps                                    : integer
-    late_frame_step = late_step % frame_steps                                : integer
-    late_frame = late_step // frame_steps - latency                          : integer
-    answering = int(late_frame >= 0 and late_frame < frames)                 : 1
-    target_frame = int(answering*late_frame + (1 - answering)*frames)        : integer
-    starting = int(trial_step == 0)                                          : 1
-    training = int(slot < training_slots)                                    : 1
-    plastic = training*int(frame_step >= pause_steps)                        : 1
-    progress = clip(t/training_time, 0, 1)                                   : 1
-    scoring = answering*int(late_frame_step == frame_steps - 1)              : 1
-    ending = training*int(trial_step == trial_steps - 1 and (slot + 1) % epoch_slots == 0) : 1
-    tracing = 1 - training                                                   : 1
+    slot = t_in_timesteps // trial_steps                                      : integer
+    trial_step = t_in_timesteps % trial_steps                                 : integer
+    frame_step = trial_step % frame_steps                                     : integer
+    input_frame = int(clip(trial_step // frame_steps, 0, frames))             : integer
+    late_step = trial_step - latency + frame_steps*latency                    : integer
+    late_frame_step = late_step % frame_steps                                 : integer
+    late_frame = late_step // frame_steps - latency                           : integer
+    answering = int(late_frame >= 0 and late_frame < frames)                  : 1
+    target_frame = int(answering*late_frame + (1 - answering)*frames)         : integer
+    readout_step = (trial_step + frame_steps - remembering) % frame_steps     : integer
+    starting = int(trial_step == 0)                                           : 1
+    training = int(slot < training_slots)                                     : 1
+    plastic = training*int(readout_step >= pause_steps)                       : 1
+    progress = clip(t/training_time, 0, 1)                                    : 1
+    scoring = answering*int(late_frame_step == frame_steps - 1)               : 1
+    last_step = int(trial_step == trial_steps - 1)                            : 1
+    ending = training*last_step*int((slot + 1) % epoch_slots == 0)            : 1
+    tracing = 1 - training                                                    : 1
 """
-USUAL_RATE = 3e-4  # at batch 20, for trials of 160 steps
+USUAL_RATE = 2e-3  # at batch 20, for up to 40 of Adam's steps in a trial
 OUTPUT = "y : 1 (linked)\nscored : 1 (linked)"
 
 
@@ -92,8 +95,12 @@ class TrialsSettings(MemorySettings):
     )
     learn_memory: bool = setting(True, values.flag, "whether the memory neurons and their input weights learn")
     hidden: tuple[int, ...] = setting((100,), sizes(0), "the readout's hidden layers", many=True)
-    frame: Quantity = setting(4 * ms, values.time(), "how long each time point of the data is shown")
-    pause: Quantity = setting(0 * ms, values.time(zero=True), "how long plasticity waits in each frame")
+    frame: Quantity = setting(
+        None, values.time(), "how long each time point of the data is shown (until its errors are back)"
+    )
+    pause: Quantity | None = setting(
+        None, values.time(zero=True), "how long plasticity waits in each frame (for those errors)"
+    )
     batch: int = setting(20, values.whole(1, 100_000), "trials that are shown side by side")
     epochs: int = setting(20, values.whole(0, 100_000), "passes through the training trials")
     test_fraction: float = setting(0.2, values.number(0, 1, inclusive=False), "share of the trials that is held out")
@@ -109,7 +116,14 @@ class TrialsSettings(MemorySettings):
             raise InputError(
                 f"memory = {list(self.memory)} has an empty layer. Give positive sizes, or 0 alone for no memory."
             )
-        if self.steps("pause") >= self.steps("frame"):
+        if self.frame is None:
+            self._set("frame", (self.round_trip + 1) * self.dt)
+        elif self.steps("frame") <= self.round_trip and self.epochs:
+            warn(
+                f"frame = {self.frame} is over before its errors are back, so they meet the next frame's activity. "
+                f"Data that changes fast needs frame >= {(self.round_trip + 1) * self.dt}."
+            )
+        if self.pause_steps >= self.steps("frame"):
             raise InputError(f"pause = {self.pause} leaves nothing of frame = {self.frame}. Make pause shorter.")
         for name in ("data", "test"):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
@@ -124,6 +138,19 @@ class TrialsSettings(MemorySettings):
             self._set("loss", "cross-entropy" if self.kind == "labels" else "squared-error")
         if self.loss == "cross-entropy" and self.kind != "labels":
             raise InputError("The cross-entropy needs labels, but the targets are values. Use the squared error.")
+
+    @property
+    def readout_steps(self) -> int:
+        return steps_to_output(self.neuron_model(), self.hidden, self.connections, self.dt)
+
+    @property
+    def round_trip(self) -> int:
+        """The steps from the readout's input to the output, and back to the memory's error compartment."""
+        return 2 * self.readout_steps + (any(self.memory) and self.readout_steps > 0)
+
+    @property
+    def pause_steps(self) -> int:
+        return min(self.round_trip, self.steps("frame") - 1) if self.pause is None else self.steps("pause")
 
     def _drawn(self, source: Any, count: int, purpose: int) -> Trials:
         return draw_trials(source, count, np.random.default_rng([self.seed, purpose])) if callable(source) else source
@@ -153,12 +180,15 @@ class TrialsSettings(MemorySettings):
         return reasons | {"record_interval": "neurons are recorded once in each frame of the test trials"}
 
     def default_memory(self) -> NeuronModel:
-        return trial_memory(self.frames, self.frame)  # type: ignore[attr-defined]
+        fastest_turn = (
+            1.5 if self.steps("frame") > self.round_trip else 0.3
+        )  # late errors must still point the right way
+        return trial_memory(self.frames, self.frame, fastest_turn)  # type: ignore[attr-defined]
 
     def default_rate(self) -> float:
         """The longer a trial, the more of Adam's steps point the same way."""
-        steps = self.frames * (self.steps("frame") - self.steps("pause"))  # type: ignore[attr-defined]
-        rate = min(1e-3, USUAL_RATE * (min(self.batch, 50) / 20) ** 0.5 * 160 / steps)
+        steps = self.frames * (self.steps("frame") - self.pause_steps)  # type: ignore[attr-defined]
+        rate = USUAL_RATE * (min(self.batch, 50) / 20) ** 0.5 * min(1, 40 / steps)
         return float(f"{rate / 30 if only_lag(self.neuron_model()) else rate:.2g}")
 
     def for_tuning(self) -> dict[str, Any]:
@@ -203,7 +233,7 @@ class _Showing:
         check_size(
             settings, [layers[0], *(4 * n for n in settings.memory if n), *layers[1:]], batch, self.steps, stored
         )
-        early = ("frame_step == 0", f"item*{self.frames + 1} + frame")
+        early = ("frame_step == 0", f"item*{self.frames + 1} + input_frame")
         late = ("late_frame_step == 0", f"item*{self.frames + 1} + target_frame")
         shown = {
             name: add_presenter(self.circuit, name, _flat(table), order, *timing)
@@ -220,19 +250,20 @@ class _Showing:
         self.output = self.network.layers[-1]
         first.r = linked_var(shown["inputs"], "shown")
         self.output.y, self.output.scored = linked_var(shown["targets"], "shown"), linked_var(shown["scored"], "shown")
-        self.answers = self.recorder(self.output, "u", "answers")
+        self.answers = self.recorder(self.output, "r", "answers")
 
     def _circuit(self, training_slots: int) -> tuple[Circuit, int]:
         settings = self.settings
-        readout = steps_to_output(settings.neuron_model(), settings.hidden, settings.connections, settings.dt)
-        latency = readout + len([size for size in settings.memory if size])
-        steps = self.frames * settings.steps("frame") + latency + readout
+        remembering, frame = int(any(settings.memory)), settings.steps("frame")
+        latency = settings.readout_steps + remembering
+        steps = frame * (self.frames + math.ceil((remembering + settings.round_trip) / frame))
         timing = {
             "trial_steps": steps,
             "frame_steps": settings.steps("frame"),
             "frames": self.frames,
             "latency": latency,
-            "pause_steps": settings.steps("pause"),
+            "pause_steps": settings.pause_steps,
+            "remembering": remembering,
             "epoch_slots": self.epoch_slots,
             "training_slots": training_slots,
             "training_time": max(training_slots, 1) * steps * settings.dt,
@@ -248,10 +279,10 @@ class _Showing:
             f"The recordings of {group.name}",
             "Record less, or test on fewer trials.",
         )
-        probe = Probe(self.circuit, name, group, [variable], len(group), "tracing*scoring > 0")
+        probe = Probe(self.circuit, name, group, {"recorded": variable}, len(group), "tracing*scoring > 0")
 
         def read() -> np.ndarray:
-            values = probe[variable].reshape(slots, self.frames, batch, -1).swapaxes(1, 2)
+            values = probe["recorded"].reshape(slots, self.frames, batch, -1).swapaxes(1, 2)
             return out_of_slots(
                 np.broadcast_to(values, (slots, self.settings.batch, *values.shape[2:])), self.tested
             ).astype(float)
