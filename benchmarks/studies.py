@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import argparse
 import time
-from pathlib import Path
 from typing import Any
 
 import gymnasium
@@ -12,36 +10,21 @@ import numpy as np
 from brian2 import StateMonitor
 
 from brian2fused import Stepper
-from protocols import Result, cartpole, fit, gym, reach, teacher_student
+from protocols import cartpole, fit, gym, reach, teacher_student
 from protocols.reproduce.section import finished, median, scores
 from protocols.running import backends
 from protocols.running.recording import load_weights
-from protocols.running.sweeps import Job, run_all
-from protocols.running.task import Task
 
+from .runs import Runs, each_seed, run_studies
 from .timers import print_table
 
 
-class Studies:
-    def __init__(self, out: Path, workers: int | None) -> None:
-        self.out, self.workers = out, workers
-
-    def _runs(self, task: Task, conditions: dict[str, dict[str, Any]], seeds: int) -> dict[str, list[Result]]:
-        jobs = [
-            Job.checked(task, {**settings, "seed": seed}) for settings in conditions.values() for seed in range(seeds)
-        ]
-        results = run_all(jobs, self.out, workers=self.workers)
-        return {name: results[k * seeds : (k + 1) * seeds] for k, name in enumerate(conditions)}
-
-    @staticmethod
-    def _each(results: list[Result], metric: str) -> str:
-        return ", ".join("diverged" if np.isinf(value) else f"{value:.3g}" for value in scores(results, metric))
-
+class Studies(Runs):
     def cartpole(self) -> None:
         rows = [["Neurons", "Solved", "Diverged", "Median episodes", "Frozen agents under 3.9 s", "The worst (s)"]]
         conditions: dict[str, dict[str, Any]] = {n: {"neuron": n} for n in ("prospective", "instantaneous", "leaky")}
         conditions |= {f"adaptive, τₐ = {t} ms": {"neuron": "adaptive", "tau_a": f"{t} ms"} for t in (2, 10)}
-        for name, results in self._runs(cartpole, conditions, 20).items():
+        for name, results in self.runs(cartpole, conditions, 20).items():
             solved = [result for result in results if result.metrics.get("solved")]
             tests, diverged = scores(solved, "test_episode_seconds"), len(results) - len(finished(results))
             cells = [name, str(len(solved)), str(diverged)]
@@ -57,11 +40,11 @@ class Studies:
             ("Acrobot-v1", 5, {"episodes": 300, "learning_rate": 1e-3}),
             ("Pendulum-v1", 5, {}),
         ):
-            results = self._runs(gym, {env: {"env": env, **settings}}, seeds)[env]
+            results = self.runs(gym, {env: {"env": env, **settings}}, seeds)[env]
             rows.append(
                 [
                     env,
-                    self._each(results, "test_return"),
+                    each_seed(results, "test_return"),
                     ", ".join(str(r.metrics["episodes"]) for r in results),
                     f"{_random_return(env):.0f}",
                 ]
@@ -85,26 +68,26 @@ class Studies:
             for rule in rules
             for neuron in ("prospective", "leaky")
         }
-        runs = self._runs(teacher_student, pairs, 3)
+        runs = self.runs(teacher_student, pairs, 3)
         print_table(
             [
                 ["Rule and neurons", "Test NMSE of seeds 0, 1, 2"],
-                *([name, self._each(r, "test_nmse")] for name, r in runs.items()),
+                *([name, each_seed(r, "test_nmse")] for name, r in runs.items()),
             ]
         )
         betas = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1)
         rows = [["β", *(f"{beta:g}" for beta in betas)]]
         for rule in rules:
-            runs = self._runs(teacher_student, {str(beta): {"rule": rule, "beta": beta} for beta in betas}, 1)
-            rows.append([rule, *(self._each(results, "test_nmse") for results in runs.values())])
+            runs = self.runs(teacher_student, {str(beta): {"rule": rule, "beta": beta} for beta in betas}, 1)
+            rows.append([rule, *(each_seed(results, "test_nmse") for results in runs.values())])
         print_table(rows)
 
     def stack(self) -> None:
-        runs = self._runs(reach, {rule: {"rule": rule, "memory": [5, 5]} for rule in ("rtrl", "spatial")}, 3)
+        runs = self.runs(reach, {rule: {"rule": rule, "memory": [5, 5]} for rule in ("rtrl", "spatial")}, 3)
         print_table(
             [
                 ["Rule", "Normalised loss of seeds 0, 1, 2"],
-                *([name, self._each(r, "normalized_loss")] for name, r in runs.items()),
+                *([name, each_seed(r, "normalized_loss")] for name, r in runs.items()),
             ]
         )
         stages = {"before training": None, "after training": runs["rtrl"][0].weights}
@@ -170,18 +153,5 @@ def _cosines(weights: Any) -> list[str]:
     return [f"{np.dot(a, b) / np.linalg.norm(a) / np.linalg.norm(b):.3f}" for a, b in zip(updates, true, strict=True)]
 
 
-def main() -> None:
-    names = [name for name in vars(Studies) if not name.startswith("_")]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"default: {' '.join(names)}")
-    parser.add_argument("--out", type=Path, default=Path("results/paper"))
-    parser.add_argument("--workers", type=int)
-    arguments = parser.parse_args()
-    for name in set(arguments.names) - set(names):
-        parser.error(f"unknown study '{name}'; choose from {', '.join(names)}")
-    for name in arguments.names or names:
-        getattr(Studies(arguments.out, arguments.workers), name)()
-
-
 if __name__ == "__main__":
-    main()
+    run_studies(Studies, __doc__)

@@ -37,6 +37,11 @@ STREAM = """
 NEXT_UNIFORM = "stream = (48271*stream) % 2147483647"
 
 
+def advanced(streams: np.ndarray, draws: int) -> np.ndarray:
+    """What `NEXT_UNIFORM` makes of the streams in so many draws."""
+    return streams.astype(np.int64) * pow(48271, draws, 2147483647) % 2147483647
+
+
 class Circuit:
     """Collects Brian objects, and makes them with one clock, Euler's method and explicit namespaces.
 

@@ -106,15 +106,21 @@ def rolling_mean(values: Any, window: int) -> np.ndarray:
     return np.asarray((sums[index] - sums[np.maximum(index - window, 0)]) / np.minimum(index, window))
 
 
-def learning_curves(results: Sequence[Result], ax: Any, along: str, ylabel: str, window: int = 1) -> None:
+def learning_curves(
+    results: Sequence[Result], ax: Any, along: str, ylabel: str, window: int = 1, loss: str = "train_loss"
+) -> None:
     for result, style in styled(results):
         ax.plot(
             result[along],
-            rolling_mean(result["train_loss"].values, window),
-            marker="." if result[along].size < 3 else None,
+            rolling_mean(result[loss].values, window),
+            marker="." if result[along].size < 15 else None,
             **style,
         )
-    ax.set(xlabel=along, ylabel=ylabel, yscale="log" if any(result[along].size for result in results) else "linear")
+    ax.set(
+        xlabel=along.rpartition("_")[2],
+        ylabel=ylabel,
+        yscale="log" if any(result[along].size for result in results) else "linear",
+    )
     if max(map(len, ax.get_legend_handles_labels()[1])) > 24:  # too wide to find room among the curves
         legend(ax, loc="lower left", bbox_to_anchor=(0, 1))
     else:

@@ -3,7 +3,6 @@ import sys
 import threading
 import time
 
-import numpy as np
 import pytest
 import xarray as xr
 from conftest import TINY
@@ -11,7 +10,7 @@ from distributed import Client
 
 from protocols import InputError, reproduce, sweep, teacher_student
 from protocols.cli import main
-from protocols.reproduce.learning import PAPER_TABLE, _claims_table
+from protocols.reproduce.table1 import PAPER_TABLE, claims_on_table
 from protocols.reproduce.theory import SECTIONS
 from protocols.storage.result import Result, labelled
 
@@ -131,19 +130,17 @@ def test_the_report_has_figures_and_computed_verdicts(tmp_path):
 
 
 def test_verdicts_follow_the_measurements():
-    def verdicts(leaky_bp):
+    def verdicts(changed):
         def made_up(loss):
-            return [
-                Result.assemble(
-                    "teacher-student",
-                    {"seed": 0, "backend": "fused"},
-                    {},
-                    dict.fromkeys(("test_nmse", "test_mse"), labelled((), loss)),
-                    {},
-                )
-            ]
+            return Result.assemble(
+                "teacher-student", {"seed": 0, "backend": "fused"}, {}, {"test_mse": labelled((), loss)}, {}
+            )
 
-        runs = {key: made_up(loss) for key, loss in (PAPER_TABLE | {("leaky", "bp"): leaky_bp}).items()}
-        return np.array([claim.verdict == "reproduced" for claim in _claims_table(runs)])
+        losses = {key: [loss] * 2 for key, loss in PAPER_TABLE.items()} | changed
+        claims = claims_on_table({key: list(map(made_up, each)) for key, each in losses.items()})
+        return {claim.statement: claim.verdict for claim in claims if claim.verdict != "reproduced"}
 
-    assert verdicts(13.2).all() and np.flatnonzero(~verdicts(2e-2)).tolist() == [1]
+    assert verdicts({}) == {}
+    assert verdicts({("leaky", "bp"): [2e-2, 2e-2]}) == {"Leaky BP fails.": "not reproduced"}
+    assert verdicts({("leaky", "bp"): [2e-2, 13]}) == {"Leaky BP fails.": "inconclusive"}
+    assert verdicts({("leaky", "rbp"): [2, 2]}) == {"Leaky RBP reaches a test loss of 0.013.": "inconclusive"}

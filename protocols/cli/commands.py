@@ -38,7 +38,7 @@ SHORT_RUNS: dict[str, tuple[dict[str, Any], str]] = {
 }
 FAILED_RUNS = 4  # the exit status of a sweep in which some runs raised an error or were killed
 AGREEMENT = 1e-6
-COMPARE_EPOCHS = 50
+COMPARE_EPOCHS, COMPARE_CURVE_POINTS = 50, 10
 
 
 @dataclass
@@ -89,6 +89,13 @@ def run_task(task: Task, animation: Path | None = None, **options: Any) -> Repor
     return Report(values, text)
 
 
+def _has_curve(folder: Path) -> bool:
+    """A run of the first release has no held-out curve, and can go on only without one."""
+    if (folder / CHECKPOINT_FILE).exists():
+        return b"curve_" in (folder / CHECKPOINT_FILE).read_bytes()
+    return "held_out_loss" in load(folder).data
+
+
 def compare(**options: Any) -> Report:
     """Train prospective, instantaneous and leaky students (50 epochs by default), and show them side by side."""
     options = _settings(options)
@@ -107,7 +114,8 @@ def compare(**options: Any) -> Report:
     results = []
     for name, model in models.items():
         again = not overwrite and any((out / name / file).exists() for file in (RESULT_FILE, CHECKPOINT_FILE))
-        results.append(teacher_student(out=out / name, resume=again, overwrite=overwrite, **options, **model))
+        curve = {"curve_points": COMPARE_CURVE_POINTS if not again or _has_curve(out / name) else 0}
+        results.append(teacher_student(out=out / name, resume=again, overwrite=overwrite, **curve | options, **model))
     figures.save_figure(figures.plot(*results), out / FIGURE_FILE)
     rows = [("", *(result.label for result in results))]
     rows += [

@@ -118,6 +118,7 @@ def _parser() -> argparse.ArgumentParser:
         _add_settings(each, task, task.positional[:1])
     each = command("reproduce", commands.run_reproduce)
     each.add_argument("--quick", action="store_true", help="short runs and one seed, to see that it works")
+    each.add_argument("--full", action="store_true", help="table 1 at ten times the training, to reach its losses")
     _add_output(each, "folder for the report, figures and runs (default: results/paper)", config=False)
     _add_cluster(each)
     each = command("predict", commands.run_predict)

@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import base64
+import functools
 import html
 import os
 import time
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from neuron_models import InputError
 
 from ..running import values
-from ..running.sweeps import Job, run_all
-from ..storage.files import claim_folder, write_atomically
-from . import learning, theory
-from .section import Claim, Section
+from ..running.jobs import Job, run_all
+from ..running.search import GRID, Runner, with_best_rates
+from ..storage.files import locked, write_atomically
+from . import control, table1, theory
+from .section import LONGER, Claim, Effort, Plan, Runs, Section
 
-SECTIONS = [*theory.SECTIONS, *learning.SECTIONS]
+SECTIONS = [*theory.SECTIONS, table1.SECTION, *control.SECTIONS]
+OF_TRACKING = ("Figure 3A", "Figure 3C", "Figure 3E")  # claims that need no learning, beside some that do
+LONG_TABLE = "Table 1 has ten times the usual training."
 STYLE = """
 body { font-family: sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }
 img { max-width: 100% } table { border-collapse: collapse; margin: 1em 0 }
@@ -28,7 +34,8 @@ td, th { border-bottom: 1px solid #ccc; padding: .4em .8em; text-align: left }
 
 def _html_table(rows: Sequence[Sequence[str]]) -> str:
     def cell(text: str, tag: str) -> str:
-        marked = ' style="background: #f7d9c4; font-weight: bold"' if text == "not reproduced" else ""
+        colour = {"not reproduced": "#f7d9c4", "inconclusive": "#eeeeee"}.get(text)
+        marked = f' style="background: {colour}; font-weight: bold"' if colour else ""
         return f"<{tag}{marked}>{html.escape(text)}</{tag}>"
 
     return (
@@ -40,6 +47,25 @@ def _html_table(rows: Sequence[Sequence[str]]) -> str:
     )
 
 
+def _longer(job: Job) -> Job:
+    """The best rate of stochastic gradient descent falls with the square root of the training's length."""
+    epochs, rate = (getattr(job.settings, name) for name in ("epochs", "learning_rate"))
+    return job.with_settings(epochs=10 * epochs, learning_rate=GRID[max(GRID.index(rate) - 1, 0)])
+
+
+def _carry_out(plan: Plan, run: Runner, tuning_seeds: int) -> Runs:
+    wanted = [(task, settings) for task, each in plan.values() for settings in each]
+    jobs = [Job.checked(task, {k: v for k, v in settings.items() if k != LONGER}) for task, settings in wanted]
+    tuned = [job for job, _ in with_best_rates(jobs, run, tuning_seeds)]
+    results = run(
+        [_longer(job) if LONGER in settings else job for job, (_, settings) in zip(tuned, wanted, strict=True)]
+    )
+    for result in (result for result in results if "failed" in result.data.attrs):
+        raise InputError(f"{result.data.attrs['failed']} The other runs are kept, so call this again.")
+    remaining = iter(results)
+    return {key: [next(remaining) for _ in each] for key, (_, each) in plan.items()}
+
+
 def reproduce(
     out: str | os.PathLike[str] = "results/paper",
     quick: bool = False,
@@ -47,24 +73,37 @@ def reproduce(
     workers: int | None = None,
     overwrite: bool = False,
     sections: Sequence[Section] = tuple(SECTIONS),
+    full: bool = False,
 ) -> list[Claim]:
     """Write the paper's data figures and ``report.html`` to `out`, and return each claim with its verdict.
 
-    Finished runs are kept in `out`, so calling it again goes on where it stopped. `quick` runs are too short for the
-    verdicts on learning to count. `scheduler` and `workers` are as for `sweep`.
+    Finished runs are kept in `out`, so calling it again goes on where it stopped. `quick` runs are too short for
+    verdicts on learning. With `full`, table 1 trains ten times as long. `scheduler` and `workers` are as for `sweep`.
     """
-    folder, started, kind = Path(out), time.monotonic(), "Quick runs" if quick else "Full runs"
-    claim_folder(folder, [], allowed=True)
-    report = folder / "report.html"
-    if report.exists() and not overwrite and f"<p>{kind}" not in report.read_text(encoding="utf-8", errors="replace"):
-        raise InputError(f"'{report}' is another kind of report. Choose another --out, or pass --overwrite.")
-    plans = [section.plan(quick) for section in sections]
-    jobs = [Job.checked(task, settings) for plan in plans for task, each in plan.values() for settings in each]
-    results = iter(run_all(jobs, folder, scheduler, None if workers is None else values.whole()("workers", workers)))
-    claims, parts = [], []
-    for section, plan in zip(sections, plans, strict=True):
-        runs = {key: [next(results) for _ in each] for key, (_, each) in plan.items()}
+    if quick and full:
+        raise InputError("Both quick and full are given. Leave one out.")
+    folder, effort = Path(out), "quick" if quick else "full" if full else "usual"
+    with locked(folder):
+        report, kind = folder / "report.html", "Quick runs" if quick else "Full runs"
+        if report.exists() and not overwrite:
+            earlier = report.read_text(encoding="utf-8", errors="replace")
+            if f"<p>{kind}" not in earlier or (LONG_TABLE in earlier and not full):
+                raise InputError(f"'{report}' is another kind of report. Choose another --out, or pass --overwrite.")
+        workers = None if workers is None else values.whole()("workers", workers)
+        return _report(
+            folder, effort, sections, functools.partial(run_all, out=folder, scheduler=scheduler, workers=workers)
+        )
+
+
+def _report(folder: Path, effort: Effort, sections: Sequence[Section], run: Runner) -> list[Claim]:
+    claims, parts, started, count = [], [], time.monotonic(), 0
+    for section in sections:
+        runs = _carry_out(section.plan(effort), run, section.tuning_seeds)
+        runs = {**runs, **_carry_out(section.follow_up(runs), run, 1)} if section.follow_up else runs
+        count += sum(map(len, runs.values()))
         picture, found = section.draw(runs).png(), section.claims(runs)
+        if effort == "quick" and any("learning_rate" in each[0].settings for each in runs.values()):
+            found = [each if each.source in OF_TRACKING else replace(each, verdict="inconclusive") for each in found]
         write_atomically(folder / f"{section.name}.png", picture)
         rows = [
             ("Where", "The paper's claim", "Criterion", "Measured", "Verdict"),
@@ -77,13 +116,14 @@ def reproduce(
             _html_table(rows),
         ]
         claims += found
-    held = sum(each.verdict == "reproduced" for each in claims)
-    caution = " They are too short for the verdicts on learning to count." if quick else ""
+    verdicts = ", ".join(f"{number} {verdict}" for verdict, number in Counter(each.verdict for each in claims).items())
+    kind = "Quick runs" if effort == "quick" else "Full runs"
+    caution = {"quick": " They are too short for verdicts on learning.", "usual": "", "full": f" {LONG_TABLE}"}[effort]
     title = "Teaching signal synchronization in deep neural networks with prospective neurons"
     head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>Reproduction</title><style>{STYLE}</style>'
     summary = (
-        f"<h1>Reproducing “{title}”</h1><p>{kind}: {len(jobs)} of them; this call took "
-        f"{(time.monotonic() - started) / 60:.1f} minutes.{caution} {held} of {len(claims)} claims are reproduced.</p>"
+        f"<h1>Reproducing “{title}”</h1><p>{kind}: {count} of them, beside those of the searches. This call took "
+        f"{(time.monotonic() - started) / 60:.1f} minutes.{caution} The claims: {verdicts}.</p>"
     )
-    write_atomically(report, "\n".join([head, summary, *parts, "</html>"]).encode())
+    write_atomically(folder / "report.html", "\n".join([head, summary, *parts, "</html>"]).encode())
     return claims

@@ -5,15 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from ..running.settings import SEARCH
 from ..running.task import Task
 from ..storage.result import Result
 
-Runs = Mapping[Any, list[Result]]  # for each condition, its results: one for each seed or learning rate
+Runs = Mapping[Any, list[Result]]  # for each condition, its results: one for each seed
 Plan = dict[Any, tuple[Task, list[dict[str, Any]]]]
+Effort = Literal["quick", "usual", "full"]
+SEEDS = 3
+# Among a run's settings: once its rate is found, it trains ten times as long, at the next lower rate of the grid.
+LONGER = "longer"
 
 
 @dataclass(frozen=True)
@@ -25,18 +30,44 @@ class Claim:
     verdict: str
 
 
-def claim(source: str, statement: str, criterion: str, measured: str, holds: Any) -> Claim:
-    return Claim(source, statement, criterion, measured, "reproduced" if holds else "not reproduced")
+def claim(source: str, statement: str, criterion: str, measured: str, holds: Any, comparable: bool = True) -> Claim:
+    """`holds` has a truth value for each seed. If our setup is not `comparable` with the paper's, it can refute nothing."""
+    verdict = (
+        "reproduced" if np.all(holds) else "not reproduced" if comparable and not np.any(holds) else "inconclusive"
+    )
+    return Claim(source, statement, criterion, measured, verdict)
 
 
 @dataclass(frozen=True)
 class Section:
     name: str  # of the figure's file
     title: str
-    plan: Callable[[bool], Plan]  # given whether to be quick
+    plan: Callable[[Effort], Plan]
     draw: Callable[[Runs], Any]
     claims: Callable[[Runs], list[Claim]]
     table: Callable[[Runs], list[Sequence[str]]] | None = None
+    follow_up: Callable[[Runs], Plan] | None = None  # runs that start from the results of the first ones
+    tuning_seeds: int = 1
+
+
+def seeded(effort: Effort, count: int = SEEDS, **settings: Any) -> list[dict[str, Any]]:
+    """One point's runs. They share a learning rate, which is searched for on other seeds; quick runs take the default."""
+    if effort == "quick":
+        return [{**settings, "seed": 0}]
+    return [{"learning_rate": SEARCH, **settings, "seed": seed} for seed in range(count)]
+
+
+def draw_spread(axis: Any, places: Sequence[float], values: Sequence[Sequence[float]], **style: Any) -> None:
+    """The median over seeds as a line, in a band from the lowest to the highest."""
+    finite = np.where(np.isfinite(values), values, np.nan)
+    axis.plot(places, np.median(finite, axis=1), **{"marker": "o", "markersize": 4} | style)
+    axis.fill_between(places, finite.min(axis=1), finite.max(axis=1), color=style["color"], alpha=0.15, linewidth=0)
+
+
+def span(values: Any, form: str = ".2g") -> str:
+    """The range over seeds."""
+    low, high = format(np.min(values), form), format(np.max(values), form)
+    return low if low == high else f"{low} to {high}"
 
 
 def scores(results: Sequence[Result], metric: str) -> list[float]:

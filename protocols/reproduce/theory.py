@@ -1,4 +1,4 @@
-"""Figures 2 and 3, and the arguments about spread time constants and noise."""
+"""Figure 2, and the arguments about spread time constants and noise."""
 
 from __future__ import annotations
 
@@ -8,25 +8,18 @@ import numpy as np
 
 from .. import figures
 from ..figures import COLOURS
-from ..tasks.teacher_student import teacher_student
 from ..tasks.tracking import tracking
 from ..tasks.tracking_figures import slope
-from .section import Claim, Plan, Runs, Section, claim, scores
+from . import figure3
+from .figure3 import tracking_runs
+from .section import Claim, Effort, Plan, Runs, Section, claim, scores
 
-LEARNING_TAUS = (0.003, 0.01, 0.1, 1)
-ADAPTIVE_TAUS, ADAPTIVE_RATIOS = (0.1, 1), (0.01, 0.1, 1)
-MISMATCH_TAU, MISMATCH_RATIOS = 0.1, (0.5, 0.9, 1.1, 1.5)
 LAG_NEURONS = ("prospective", "sodium", "adaptive", "leaky")
 
 
-def _tracking_runs(quick: bool, *names: str) -> Plan:
-    short = {"sines": 100} if quick else {}
-    return {name: (tracking, [{"figure": name, **short}]) for name in names}
-
-
-def _plan_2(quick: bool) -> Plan:
+def _plan_2(effort: Effort) -> Plan:
     lags = [{"neuron": neuron, "tau": "100 ms"} for neuron in LAG_NEURONS]
-    return _tracking_runs(quick, "2A", "2B") | {"lag": (tracking, lags)}
+    return tracking_runs(effort, "2A", "2B") | {"lag": (tracking, lags)}
 
 
 def _draw_2(runs: Runs) -> Any:
@@ -69,150 +62,11 @@ def _claims_2(runs: Runs) -> list[Claim]:
     ]
 
 
-def _plan_3(quick: bool) -> Plan:
-    def learning(rates: tuple[Any, ...], neuron: str, **times: float) -> Any:
-        shared = {
-            "neuron": neuron,
-            "epochs": 2 if quick else 10,
-            "test_sequences": 50,
-            **{k: f"{v:g} s" for k, v in times.items()},
-        }
-        return teacher_student, [{**shared, "learning_rate": rate} for rate in (rates[:1] if quick else rates)]
-
-    plan = _tracking_runs(quick, "3A", "3C", "3E") | {"instantaneous": learning((None,), "instantaneous")}
-    for tau in LEARNING_TAUS:
-        plan["leaky", tau] = learning((1e-5, 1e-4), "leaky", tau=tau)
-        plan["prospective", tau] = learning((None,), "prospective", tau=tau)
-    for tau, ratio in ((tau, ratio) for tau in ADAPTIVE_TAUS for ratio in ADAPTIVE_RATIOS):
-        plan["adaptive", tau, ratio] = learning((3e-4, 1e-5), "adaptive", tau=tau, tau_a=ratio * tau)
-    for ratio in MISMATCH_RATIOS:
-        plan["mismatch", ratio] = learning(
-            (3e-4, 1e-5), "prospective", tau=MISMATCH_TAU, tau_prime=ratio * MISMATCH_TAU
-        )
-    return plan
-
-
-def _best(runs: Runs, *key: Any) -> float:
-    """As in the paper, the best learning rate counts."""
-    return min(scores(runs[key if len(key) > 1 else key[0]], "test_nmse"))
-
-
-def _mismatch_curve(runs: Runs) -> dict[float, float]:
-    ends = {0: _best(runs, "leaky", MISMATCH_TAU), 1: _best(runs, "prospective", MISMATCH_TAU)}
-    return dict(sorted((ends | {ratio: _best(runs, "mismatch", ratio) for ratio in MISMATCH_RATIOS}).items()))
-
-
-def _draw_3(runs: Runs) -> Any:
-    figure, axes = figures.panels(3, 2)
-    for axis, name in zip(axes, ("3A", "3C", "3E"), strict=False):
-        runs[name][0].plot(axis).set_title(name, loc="left")
-    for axis, neuron in ((axes[3], "prospective"), (axes[3], "leaky"), (axes[4], "leaky")):
-        axis.plot(
-            LEARNING_TAUS,
-            [_best(runs, neuron, tau) for tau in LEARNING_TAUS],
-            "o-",
-            color=COLOURS[neuron],
-            label=neuron,
-        )
-    for ratio, colour in zip(ADAPTIVE_RATIOS, figures.shades(3), strict=True):
-        axes[4].plot(
-            ADAPTIVE_TAUS,
-            [_best(runs, "adaptive", tau, ratio) for tau in ADAPTIVE_TAUS],
-            "o-",
-            color=colour,
-            label=f"τₐ = {ratio:g} τ",
-        )
-    curve = _mismatch_curve(runs)
-    axes[5].plot(list(curve), list(curve.values()), "o-", color=COLOURS["prospective"], label=f"τ = {MISMATCH_TAU:g} s")
-    for axis, name in zip(axes[3:], ("3B", "3D", "3F"), strict=True):
-        axis.axhline(
-            _best(runs, "instantaneous"), color=COLOURS["instantaneous"], linestyle="--", label="instantaneous"
-        )
-        axis.set(
-            yscale="log",
-            ylabel="test NMSE",
-            xlabel="τ′ / τ" if name == "3F" else "τ (s)",
-            xscale="linear" if name == "3F" else "log",
-        )
-        axis.set_title(name, loc="left")
-        figures.legend(axis)
-    return figure
-
-
-def _claims_3(runs: Runs) -> list[Claim]:
-    leaky, prospective = runs["3A"][0]["peak_error"].values.reshape(2, -1)
-    adaptive = runs["3C"][0]["peak_error"].values.reshape(5, -1)
-    mismatch = runs["3E"][0]
-    errors, ratios = (
-        mismatch["peak_error"].values.reshape(3, -1),
-        (mismatch["tau_prime"] / mismatch["tau"]).values.reshape(3, -1),
-    )
-    lowest = ratios[0][errors.argmin(axis=1)]
-    worst = max(_best(runs, "prospective", tau) for tau in LEARNING_TAUS) / _best(runs, "instantaneous")
-    ladders = [
-        [*(_best(runs, "adaptive", tau, ratio) for ratio in ADAPTIVE_RATIOS), _best(runs, "leaky", tau)]
-        for tau in ADAPTIVE_TAUS
-    ]
-    curve = _mismatch_curve(runs)
-    gain = curve[0] / max(curve[ratio] for ratio in MISMATCH_RATIOS)
-    return [
-        claim(
-            "Figure 3A",
-            "Prospective neurons track at any τ; leaky ones only as τ → 0.",
-            "for each τ from 10 ms to 2 s, the prospective error is under 1% of the leaky one",
-            f"at most {(prospective / leaky).max():.2%}",
-            (prospective < 0.01 * leaky).all(),
-        ),
-        claim(
-            "Figure 3B",
-            "Prospective neurons learn as well as instantaneous ones at any τ.",
-            "NMSE within 3× at each τ",
-            f"at worst {worst:.2f}×",
-            worst <= 3,
-        ),
-        claim(
-            "Figure 3C",
-            "Adaptive neurons track better as τₐ shrinks.",
-            "the error at τₐ = 0.1 τ, 0.3 τ and τ rises in that order, for each τ",
-            f"in order for {(np.diff(adaptive[:3], axis=0) > 0).all(axis=0).sum()} of {adaptive.shape[1]} values of τ",
-            (np.diff(adaptive[:3], axis=0) > 0).all(),
-        ),
-        claim(
-            "Figure 3C",
-            "Adaptive neurons track better than leaky ones, even for τₐ > τ.",
-            "a lower error at τₐ = 3 τ, for each τ",
-            f"lower for {(adaptive[3] < adaptive[4]).sum()} of {adaptive.shape[1]} values of τ",
-            (adaptive[3] < adaptive[4]).all(),
-        ),
-        claim(
-            "Figure 3D",
-            "Adaptive neurons learn better than leaky ones, the more so the smaller τₐ is.",
-            "NMSE rises from τₐ = 0.01 τ over 0.1 τ and τ to leaky, for each τ",
-            "; ".join(", ".join(f"{value:.2g}" for value in ladder) for ladder in ladders),
-            (np.diff(ladders) > 0).all(),
-        ),
-        claim(
-            "Figure 3E",
-            "Tracking is best at τ′ = τ.",
-            "the minimum is at τ′ = τ for each τ",
-            f"minima at τ′/τ = {', '.join(f'{x:g}' for x in lowest)}",
-            np.allclose(lowest, 1),
-        ),
-        claim(
-            "Figure 3F",
-            "With a wide mismatch, learning still beats that of leaky neurons.",
-            "NMSE at least 2× lower for τ′ from 0.5 τ to 1.5 τ",
-            f"at worst {gain:.1f}× lower",
-            gain >= 2,
-        ),
-    ]
-
-
 SPREADS = (0.0, 0.1, 0.3, 0.6)
 
 
-def _plan_robustness(quick: bool) -> Plan:
-    plan = _tracking_runs(quick, "noise")
+def _plan_robustness(effort: Effort) -> Plan:
+    plan = tracking_runs(effort, "noise")
     for neuron in ("prospective", "presynaptic"):
         plan[neuron] = (
             tracking,
@@ -256,6 +110,6 @@ def _claims_robustness(runs: Runs) -> list[Claim]:
 
 SECTIONS = [
     Section("figure2", "Figure 2: tracking", _plan_2, _draw_2, _claims_2),
-    Section("figure3", "Figure 3: tracking and learning", _plan_3, _draw_3, _claims_3),
+    figure3.SECTION,
     Section("robustness", "Spread time constants, and noise", _plan_robustness, _draw_robustness, _claims_robustness),
 ]

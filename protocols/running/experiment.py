@@ -37,6 +37,8 @@ class Experiment:
     serve: Callable[[], None] | None = None
     at_rest: Callable[[], bool] = field(default=lambda: True)
     close: Callable[[], None] = field(default=lambda: None)
+    # Further variables that need runs of their own, which can start only once this one has left its back end.
+    afterwards: Callable[[], Variables] = dict
     # Records a variable of a layer in the task's own way, and gives the function that reads it after the run.
     record: Callable[[NeuronGroup, str], Callable[[], xr.Variable]] | None = None
 

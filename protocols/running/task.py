@@ -301,6 +301,7 @@ class Task:
                 for p in n.parts
                 if "error" in p.dynamics
             }
+        result.data.update(experiment.afterwards())
         result.data.attrs |= {"understood": settings.describe()} if settings.describe() else {}
         result.data.attrs["error_compartments"] = json.dumps(kinds)
         if attach is not None:

@@ -196,7 +196,7 @@ def build(settings: CartpoleSettings) -> Experiment:
 
 
 def plot(results: Sequence[Result], ax: Any = None) -> Any:
-    """Figure 4C. Runs that differ only in their seed are averaged; one that has stopped keeps its last value."""
+    """Figure 4C: the mean and the quartiles over seeds. A run that has stopped keeps its last value."""
     drawn, (axis,) = figures.panels(1, ax=ax, size=(6.4, 3.6))
     families: dict[tuple[str, Any], list[np.ndarray]] = {}
     for result in results:
@@ -210,7 +210,7 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
     longest = max((len(curve) for curves in families.values() for curve in curves), default=0)
     ratios = sorted({ratio for _, ratio in families if ratio is not None})
     for (name, ratio), curves in families.items():
-        mean = np.mean([np.pad(curve, (0, longest - len(curve)), "edge") for curve in curves], axis=0)
+        padded = np.array([np.pad(curve, (0, longest - len(curve)), "edge") for curve in curves])
         style = {"color": figures.COLOURS.get(name, "black"), "label": figures.plain_text(name)}
         if ratio is not None:
             style = {
@@ -218,7 +218,9 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
                 "label": f"τ′ = {ratio:g} τ",
                 "linestyle": "--",
             }
-        axis.plot(np.arange(1, longest + 1), mean, **style)
+        episodes = np.arange(1, longest + 1)
+        axis.plot(episodes, padded.mean(axis=0), **style)
+        axis.fill_between(episodes, *np.percentile(padded, [25, 75], axis=0), color=style["color"], alpha=0.12, lw=0)
     axis.set(xlabel="episode", ylabel=f"episode length (s), mean of {WINDOW}", ylim=(0, 4.1))
     figures.legend(axis, loc="center left", bbox_to_anchor=(1, 0.5))
     return drawn

@@ -8,7 +8,7 @@ import numpy as np
 from brian2 import Hz, linked_var
 
 from networks import Circuit, FeedforwardNetwork
-from networks.circuit import NEXT_UNIFORM, STREAM
+from networks.circuit import NEXT_UNIFORM, STREAM, advanced
 from neuron_models import INSTANTANEOUS
 from neuron_models.activations import Activation
 
@@ -34,6 +34,7 @@ def add_teacher(
     sines: int,
     omega_0: float | np.ndarray,
     same_sines: bool = False,
+    skipped: int = 0,
 ) -> FeedforwardNetwork:
     """Each sequence has new sines, with angular velocities from `omega_0` (in rad/s) to twice that."""
     bank = circuit.group(
@@ -41,6 +42,8 @@ def add_teacher(
     )
     if same_sines:
         bank.stream = np.tile(circuit.rng("sines").integers(1, 2147483647, sines), batch)
+    if skipped:  # each sequence takes two numbers
+        bank.stream = advanced(np.asarray(bank.variables["stream"].get_value()), 2 * skipped)
     circuit.on_event(bank, "restart", NEW_SINES, "sense")
     teacher = FeedforwardNetwork(
         circuit, sizes, INSTANTANEOUS, None, activation=activation, batch=batch, weight_scale=3, name="teacher"

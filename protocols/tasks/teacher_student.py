@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from brian2 import Quantity, ms, second
+from brian2 import Quantity, StateMonitor, ms, second
 
+from networks import Circuit
 from networks.probes import ANSWER_AND_TARGET, Probe
 from networks.recurrent import layered_network
 from neuron_models import InputError
@@ -17,9 +19,11 @@ from neuron_models import InputError
 from .. import figures
 from ..running import values
 from ..running.experiment import Experiment, Variables, check_size
+from ..running.jobs import Job
+from ..running.recording import trained_weights
 from ..running.settings import SupervisedSettings, setting, sizes
 from ..running.task import Task
-from ..storage.result import Result, labelled
+from ..storage.result import TRAINED, Result, labelled
 from .learning_rates import tuned_rate
 from .sequences import Score, sequence_circuit
 from .teacher import PUPIL, add_teacher, teach
@@ -42,6 +46,12 @@ class TeacherStudentSettings(SupervisedSettings):
     duration: Quantity = setting(5 * second, values.time(), "length of a sequence")
     settle: Quantity = setting(200 * ms, values.time(zero=True), "start of each sequence that no loss counts")
     omega_0: float = setting(2 * math.pi / 10, values.number(inclusive=False), "slowest input sine, in rad/s")
+    curve_points: int = setting(
+        0,
+        values.whole(0, 1000),
+        "times in the training at which to test too, for a held-out learning curve",
+        added=True,
+    )
 
     def complete(self) -> None:
         if self.settle >= self.duration:
@@ -53,7 +63,46 @@ class TeacherStudentSettings(SupervisedSettings):
         return tuned_rate(self.neuron_model(), self.rule_model())
 
 
-def build(settings: TeacherStudentSettings) -> Experiment:
+class _HeldOutCurve:
+    """Notes what is learned at some epochs. Later each note is tested in a run of its own, so training is not disturbed.
+
+    The training loss flatters a student whose weights follow the present sequence, and rises once they no longer do.
+    """
+
+    def __init__(self, settings: TeacherStudentSettings, circuit: Circuit) -> None:
+        self.settings, self.circuit = settings, circuit
+        self.notes: list[tuple[int, dict[str, np.ndarray]]] = []
+        self.every = math.ceil(settings.epochs / settings.curve_points)
+        self.monitors = {}
+        for group, name in circuit.learned:
+            monitor = StateMonitor(
+                group, name, True, dt=self.every * settings.duration, name=f"curve_{group.name}_{name}"
+            )
+            self.monitors[f"{group.name}.{name}"] = circuit.add(monitor).variables[name]
+
+    def read(self) -> None:
+        """While the run's arrays are still there."""
+        final = {key.removeprefix(TRAINED): each.values for key, each in trained_weights(self.circuit).items()}
+        for count in range(math.ceil(self.settings.epochs / self.every)):
+            note = {
+                key: np.array(each.get_value()[count]).reshape(final[key].shape) for key, each in self.monitors.items()
+            }
+            self.notes.append((count * self.every, note))
+        self.notes.append((self.settings.epochs, final))
+
+    def test(self) -> Variables:
+        """On the first batch of the test sequences."""
+        changes = {"epochs": 0, "test_sequences": self.settings.batch, "curve_points": 0, "record": (), "lag": False}
+        losses, frozen = [], functools.partial(build, skipped=self.settings.epochs)
+        for _, weights in self.notes:
+            job = Job(teacher_student, self.settings).with_settings(**changes, weights=weights)
+            losses.append(teacher_student.run(job.settings, frozen).metrics["test_loss"])
+        epochs = labelled("held_out_epoch", [epoch for epoch, _ in self.notes])
+        return {"held_out_epoch": epochs, "held_out_loss": labelled("held_out_epoch", losses)}
+
+
+def build(settings: TeacherStudentSettings, skipped: int = 0) -> Experiment:
+    """The inputs start after so many `skipped` sequences."""
     neuron, rule, batch, outputs = settings.neuron_model(), settings.rule_model(), settings.batch, settings.sizes[-1]
     steps, settle = settings.steps("duration"), math.ceil(float(settings.settle / settings.dt) - 1e-6)
     epochs, sequences = settings.epochs, settings.epochs + math.ceil(settings.test_sequences / batch)
@@ -63,7 +112,7 @@ def build(settings: TeacherStudentSettings) -> Experiment:
     warm_up = 0 if rule.warm_up is None else round(float(rule.warm_up / settings.dt))
     circuit = sequence_circuit(settings, steps, epochs, sequences - 1, warm_up, settle)
     teacher = add_teacher(
-        circuit, teacher_sizes, "sigmoid" if rule.recurrent else "relu", batch, SINES, settings.omega_0
+        circuit, teacher_sizes, "sigmoid" if rule.recurrent else "relu", batch, SINES, settings.omega_0, skipped=skipped
     )
     optimiser = settings.optimiser_model()
     options = {"batch": batch, "weight_scale": settings.weight_scale, **PUPIL, **settings.network_options()}
@@ -81,7 +130,11 @@ def build(settings: TeacherStudentSettings) -> Experiment:
     )
     samples, rate = batch * (steps - settle), settings.rate
 
+    curve = _HeldOutCurve(settings, circuit) if settings.curve_points and epochs else None
+
     def collect() -> tuple[Variables, Variables]:
+        if curve is not None:
+            curve.read()
         cost, power = score["cost"] / samples, score["power"] / samples
         if not power[epochs:].any():
             raise InputError(
@@ -113,12 +166,16 @@ def build(settings: TeacherStudentSettings) -> Experiment:
         status=lambda: (None, score.latest(samples)),
         collect=collect,
         remedy=remedy,
+        afterwards=dict if curve is None else curve.test,
     )
 
 
 def plot(results: Sequence[Result], ax: Any = None) -> Any:
     drawn, axes = figures.panels(2, ax=ax)
-    figures.learning_curves(results, axes[0], "epoch", "training loss, ½ Σ (u − y)²")
+    if all("held_out_loss" in result.data for result in results):
+        figures.learning_curves(results, axes[0], "held_out_epoch", "held-out loss, ½ Σ (u − y)²", loss="held_out_loss")
+    else:
+        figures.learning_curves(results, axes[0], "epoch", "training loss, ½ Σ (u − y)²")
     for axis in axes[1:]:
         teacher = results[0]["teacher"]
         output = int(teacher.std("time").values.argmax())
