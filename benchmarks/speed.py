@@ -5,17 +5,19 @@ from __future__ import annotations
 import argparse
 import importlib.util
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import brian2 as b2
 import numpy as np
-from brian2.devices.device import reset_device
 
 from neuron_models import PROSPECTIVE
-from plasticity import BP
-from protocols import cartpole, figures, teacher_student
+from plasticity import BP, HEP
+from protocols import Experiment, Sequences, Task, cartpole, figures, protocol, teacher_student
 from protocols.running import backends
+from protocols.tasks.sequences import learning_network
+from protocols.tasks.teacher import PUPIL, add_teacher
 
 from .timers import (
     SECONDS,
@@ -45,26 +47,48 @@ def multiply_adds(width: int, batch: int) -> int:
     return batch * (3 * student - 10 * width + 700 + 1000)
 
 
-def jax_timer(batch: int, sizes: list[int]) -> Timer:
-    """The faster of two unrollings, once it is seen to give the fused device's loss."""
-    from .jax_baseline import JaxTeacherStudent, initial_values
+@protocol
+def teacher_and_memory(
+    settings: Any,
+    sizes: Any = (10, 100, 5),
+    batch: int = 50,
+    epochs: int = 1,
+    duration: Any = 5 * b2.second,
+    settle: Any = 0 * b2.ms,
+) -> Experiment:
+    """Teacher-student, with memory neurons below the student."""
+    run = Sequences(settings, duration, epochs, settle=settle)
+    teacher = add_teacher(run.circuit, [sizes[0], 20, 20, sizes[-1]], "relu", batch, 100, 2 * np.pi / 10)
+    first, student = learning_network(settings, run.circuit, sizes, batch=batch, **PUPIL)
+    first.r, student.layers[-1].y = b2.linked_var(teacher.layers[0], "r"), b2.linked_var(teacher.layers[-1], "basal")
+    return run.experiment(student)
 
-    steps = int(np.clip(1e8 / (sizes[1] ** 2 * (batch + 10)), 20, 1000))
-    given = {
-        "batch": batch,
-        "sizes": sizes,
-        "epochs": 1,
-        "duration": f"{steps} ms",
-        "settle": "0 ms",
-        "learning_rate": 1e-4,
-    }
-    settings = teacher_student.settings.read(given)
+
+def jax_timer(task: Task, given: dict[str, Any]) -> Timer:
+    """The fastest of some ways to write it, once it is seen to give the fused device's loss."""
+    from . import jax_baseline
+
+    batch, width = given["batch"], given["sizes"][1]
+    steps = int(np.clip(1e8 / (width**2 * (batch + 10)), 20, 1000))
+    settings = task.settings.read(
+        given | {"epochs": 1, "duration": f"{steps} ms", "settle": "0 ms", "learning_rate": 1e-4}
+    )
     with backends.activated(settings):
-        experiment = teacher_student.build(settings)
-        initial = initial_values(experiment.circuit)
+        experiment = task.build(settings)
+        initial = jax_baseline.initial_values(experiment.circuit)
         experiment.circuit.network().run(steps * b2.ms, namespace={})
         loss = float(experiment.circuit.objects["score_monitor"].cost[0]) / (steps * batch)
-    candidates = [JaxTeacherStudent(initial, batch, steps, 1e-4, unroll) for unroll in (1, 2)]
+    if "memory" in given:
+        models = [jax_baseline.memory(initial)]
+    elif "rule" in given:
+        models = [jax_baseline.holomorphic(initial, **{name: float(value) for name, value in HEP.parameters.items()})]
+    else:
+        generators = ("threefry2x32", "rbg", "unsafe_rbg") if "noise" in given else ("threefry2x32",)
+        models = [
+            jax_baseline.backpropagation(initial, "activation" in given, given.get("noise", 0), each)
+            for each in generators
+        ]
+    candidates = [jax_baseline.JaxTraining(model, batch, steps, 1e-4, unroll) for model in models for unroll in (1, 2)]
     best = min(candidates, key=lambda each: min(each.microseconds() for _ in range(2)))
     if not abs(best.loss / loss - 1) < 2e-3:
         raise RuntimeError(
@@ -78,7 +102,7 @@ def dense(folder: Path, widths: list[int], rounds: int, figure: Path) -> None:
     has_jax, peak = importlib.util.find_spec("jax") is not None, peak_timer(folder)
     if not has_jax:
         print("JAX is not installed, so its column stays empty. Install it with pip install '.[benchmark]'.\n")
-    names = ["numpy", "cpp_standalone", "JAX", "fused", "fused, tanh", "fused, edited"]
+    names = ["numpy", "cpp_standalone", "JAX", "fused", "fused, edited"]
     rows = [["Width", "Batch", *names, "fused vs JAX", "fused vs cpp_standalone", "Share of peak"]]
     drawn, axes = figures.panels(2)
     for axis, batch in zip(axes, (1, 50), strict=True):
@@ -86,8 +110,7 @@ def dense(folder: Path, widths: list[int], rounds: int, figure: Path) -> None:
         for width in widths:
             given: dict[str, Any] = {"batch": batch, "sizes": [10, width, width, 5], **LONG}
             timers = {"fused": runtime_timer(teacher_student, **given), "peak": peak}
-            timers |= {"JAX": jax_timer(batch, given["sizes"])} if has_jax else {}
-            timers["fused, tanh"] = runtime_timer(teacher_student, **given, activation="tanh")
+            timers |= {"JAX": jax_timer(teacher_student, given)} if has_jax else {}
             timers["fused, edited"] = runtime_timer(teacher_student, **given, **EDITED)
             if (size := batch * width**2) <= LARGEST_STOCK:
                 steps = max(int(3e7 / size), 5)
@@ -137,55 +160,34 @@ def threads(folder: Path, rounds: int) -> None:
     print_table(rows)
 
 
-def cuba_timer(device: str) -> Timer:
-    """4,000 integrate-and-fire neurons with current-based synapses, connected with probability 0.02."""
-    ms, mV = b2.ms, b2.mV
-    b2.set_device(device)
-    b2.prefs.codegen.target = "cython"
-    b2.seed(0)
-    model = """
-        dv/dt = (excitation + inhibition - (v + 49*mV))/(20*ms) : volt (unless refractory)
-        dexcitation/dt = -excitation/(5*ms) : volt
-        dinhibition/dt = -inhibition/(10*ms) : volt
-    """
-    cells = b2.NeuronGroup(4000, model, "exact", threshold="v > -50*mV", reset="v = -60*mV", refractory=5 * ms)
-    cells.v = (-60 + 10 * np.random.rand(4000)) * mV
-    paths = [
-        b2.Synapses(cells[:3200], cells, on_pre="excitation += 1.62*mV"),
-        b2.Synapses(cells[3200:], cells, on_pre="inhibition -= 9*mV"),
-    ]
-    for synapses in paths:
-        synapses.connect(p=0.02)
-    network = b2.Network(cells, paths, b2.SpikeMonitor(cells))
-    reset_device()
-
-    def measure() -> float:
-        b2.set_device(device)
-        network.run(0.5 * b2.second, namespace={})
-        seconds = b2.get_device()._last_run_time
-        reset_device()
-        return float(1e6 * seconds / 5000)
-
-    return measure
-
-
-def others(folder: Path, rounds: int) -> None:
-    rows = [["Model", "Stock back end", "Stock", "fused", "Gain"]]
-    balancing = {
-        "stock": standalone_timer(cartpole, folder / "cartpole", 50_000),
-        "fused": runtime_timer(cartpole, episodes=100_000, test_episodes=100_000),
+def edits(rounds: int) -> None:
+    """At width 100 and batch 50, each beside JAX with the same edit."""
+    usual: dict[str, Any] = {"batch": 50, "sizes": [10, 100, 100, 5], **LONG}
+    variants: dict[str, tuple[Task, dict[str, Any]]] = {
+        "tanh": (teacher_student, usual | {"activation": "tanh"}),
+        "noise": (teacher_student, usual | {"noise": 1e-4}),
+        "hEP": (teacher_student, usual | {"rule": replace(HEP, warm_up=None)}),
+        "32 memory neurons": (teacher_and_memory, usual | {"sizes": [10, 100, 5], "memory": [32]}),
     }
-    spiking = {"stock": cuba_timer("runtime"), "fused": cuba_timer("fused")}
-    for model, stock, timers in (("cartpole", "cpp_standalone", balancing), ("CUBA", "Cython runtime", spiking)):
-        times = interleaved(timers, rounds)
-        rows.append(
-            [model, stock, *(f"{np.median(each):.3g}" for each in times.values()), ratio(times, "stock", "fused")]
-        )
+    rows = [["Edit", "JAX", "fused", "fused vs JAX"]]
+    for name, (task, given) in variants.items():
+        times = interleaved({"JAX": jax_timer(task, given), "fused": runtime_timer(task, **given)}, rounds)
+        rows.append([name, *(f"{np.median(each):.3g}" for each in times.values()), ratio(times, "JAX", "fused")])
     print_table(rows)
 
 
+def balancing(folder: Path, rounds: int) -> None:
+    timers = {
+        "cpp_standalone": standalone_timer(cartpole, folder / "cartpole", 50_000),
+        "fused": runtime_timer(cartpole, episodes=100_000, test_episodes=100_000),
+    }
+    times = interleaved(timers, rounds)
+    medians = [f"{np.median(each):.3g}" for each in times.values()]
+    print_table([["Model", *timers, "Gain"], ["cartpole", *medians, ratio(times, "cpp_standalone", "fused")]])
+
+
 def main() -> None:
-    parts = ["dense", "threads", "others"]
+    parts = ["dense", "edits", "threads", "cartpole"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--widths", nargs="+", type=int, default=[100, 300, 1000])
@@ -197,8 +199,10 @@ def main() -> None:
         with on_cores(1):  # before JAX starts its threads
             if "dense" in arguments.only:
                 dense(Path(folder), arguments.widths, arguments.rounds, arguments.figure)
-            if "others" in arguments.only:
-                others(Path(folder), arguments.rounds)
+            if "edits" in arguments.only:
+                edits(arguments.rounds)
+            if "cartpole" in arguments.only:
+                balancing(Path(folder), arguments.rounds)
         if "threads" in arguments.only:
             with on_cores(2):
                 threads(Path(folder), arguments.rounds)

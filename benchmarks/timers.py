@@ -117,7 +117,10 @@ def standalone_timer(task: Task, folder: Path, steps: int, **given: Any) -> Time
         experiment.steps = steps
         backends.run_standalone(experiment, experiment.circuit.network())
         shutil.copytree(get_device().project_dir, folder)
+    return binary_timer(folder, steps)
 
+
+def binary_timer(folder: Path, steps: int) -> Timer:
     def measure() -> float:
         subprocess.run(["./main"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
         return 1e6 * float((folder / "results" / "last_run_info.txt").read_text().split()[0]) / steps

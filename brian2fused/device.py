@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from brian2 import Network, check_units, second
+from brian2.codegen.runtime.cython_rt import CythonCodeObject
 from brian2.codegen.runtime.numpy_rt import NumpyCodeObject
 from brian2.core.namespace import get_local_namespace
 from brian2.core.network import TextReport
@@ -22,6 +23,7 @@ from .cache import logger, translation_unit
 from .codegen.kernel import MOST_THREADS, aligned_zeros
 from .codegen.plan import TEMPLATES, Recipe
 from .program import LONGEST_CALL, Program
+from .targets import prefers_cython
 
 
 def _reporter(report: Any) -> Callable[..., None] | None:
@@ -74,12 +76,17 @@ class FusedDevice(RuntimeDevice):
             self.arrays[var] = aligned_zeros(var.size, var.dtype)
 
     def code_object_class(self, codeobj_class: Any = None, fallback_pref: str = "codegen.target") -> Any:
-        """Whatever is not fused runs on NumPy, which needs no compiling."""
+        """NumPy, until `code_object` has seen the code."""
         return super().code_object_class(NumpyCodeObject if codeobj_class is None else codeobj_class, fallback_pref)
 
     def code_object(
         self, owner: Any, name: str, abstract_code: Any, variables: Any, template_name: str, *args: Any, **kwargs: Any
     ) -> Any:
+        unspecified = kwargs.get("codeobj_class") is NumpyCodeObject and getattr(owner, "codeobj_class", None) is None
+        if unspecified and prefers_cython(
+            owner, template_name, variables, kwargs.get("template_kwds") or {}, template_name in TEMPLATES
+        ):
+            kwargs["codeobj_class"] = CythonCodeObject
         generator_log = logging.getLogger("brian2.codegen.generators.numpy_generator")
         if template_name in TEMPLATES:  # the NumPy form is only a reserve, so its speed is no news
             generator_log.addFilter(_not_about_speed)

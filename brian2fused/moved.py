@@ -22,7 +22,9 @@ MOVED = {
 def keep_importing(package: str, moved: Mapping[str, str]) -> None:
     """Make each old name in a package a second name of the module that took its place."""
     for old, new in moved.items():
-        module = sys.modules[f"{package}.{old}"] = importlib.import_module(f"{package}.{new}")
+        module = sys.modules[f"{package}.{old}"] = importlib.import_module(
+            new if new.startswith("brian2fused.") else f"{package}.{new}"
+        )
         setattr(sys.modules[package], old, module)
 
 

@@ -14,6 +14,7 @@ from . import cache
 from .codegen.kernel import LARGE_WORK, SMALL_WORK, Kernel
 from .codegen.plan import in_python, plan
 from .compiler import CompilerError
+from .generator import spare_gaussian, twister_address
 
 NEEDS_ROOM, BAD_INDEX, FINISHED, PAUSED, PYTHON = range(1, 6)
 LONGEST_CALL = 0.05  # seconds in C++ before Python gets to handle Ctrl-C and progress reports
@@ -33,13 +34,11 @@ class _Entry(ctypes.Structure):
 
 class _Loop(ctypes.Structure):
     _fields_ = (
-        *_fields(c_void_p, "next_double generator"),
-        ("has_gauss", c_int64),
-        ("gauss", c_double),
+        *_fields(c_void_p, "next_double generator twister has_gauss gauss"),
         *_fields(c_int64, "observed arrived generation"),
         ("clocks", POINTER(_Clock)),
         ("entries", POINTER(_Entry)),
-        *_fields(c_int64, "clock_count entry_count fastest_clock position threads profile stop"),
+        *_fields(c_int64, "clock_count entry_count fastest_clock position threads profile stop closing"),
         *_fields(c_double, "t budget"),
     )
 
@@ -65,7 +64,6 @@ class Program:
             addresses = self._load()
         self._call = ctypes.CFUNCTYPE(ctypes.c_int, c_void_p)(addresses.pop())
         self._recorders = [kernel for kernel in self.kernels if type(kernel).publish is not Kernel.publish]
-        self._draws_normal = any(kernel.draws_normal for kernel in self.kernels)
         self._clocks = sorted(network._clocks, key=lambda clock: getattr(clock, "dt_", np.inf))
         self._entries = (_Entry * len(self.steps))()
         self._loop = loop = _Loop(entries=self._entries, entry_count=len(self.steps), position=-1)
@@ -74,7 +72,11 @@ class Program:
         loop.threads, loop.profile = threads if large else 1, profile
         self._generator = np.random.get_bit_generator()
         loop.next_double = ctypes.cast(self._generator.ctypes.next_double, c_void_p)
-        loop.generator = self._generator.ctypes.state_address
+        loop.generator, loop.twister = self._generator.ctypes.state_address, twister_address(self._generator)
+        self._spare = ctypes.c_int32(), c_double()  # stands in for NumPy's, if that cannot be found
+        loop.has_gauss, loop.gauss = spare_gaussian() or map(ctypes.addressof, self._spare)
+        self._copies_spare = spare_gaussian() is None and any(kernel.draws_normal for kernel in self.kernels)
+        self._address = ctypes.addressof(loop)
         for step, entry in zip(self.steps, self._entries, strict=True):
             entry.clock = self._clocks.index(step.owner.clock)
             if step.kernel is None:
@@ -130,23 +132,38 @@ class Program:
 
     def _enter(self) -> int:
         """Run compiled code until it needs Python."""
-        loop = self._loop
-        if self._draws_normal:  # the second number of a Gaussian pair waits outside NumPy's bit generator
-            state: Any = np.random.get_state(legacy=False)
-            loop.has_gauss, loop.gauss = state["has_gauss"], state["gauss"]
-        outcome: int = self._call(ctypes.addressof(loop))
-        if self._draws_normal:
-            state = np.random.get_state(legacy=False)
-            np.random.set_state({**state, "has_gauss": loop.has_gauss, "gauss": loop.gauss})
+        if not self._copies_spare:
+            return self._call(self._address)  # type: ignore[no-any-return]
+        (flag, value), state = self._spare, np.random.get_state(legacy=False)
+        flag.value, value.value = state["has_gauss"], state["gauss"]
+        outcome: int = self._call(self._address)
+        np.random.set_state({**np.random.get_state(legacy=False), "has_gauss": flag.value, "gauss": value.value})
         return outcome
+
+    def _serve(self, outcome: int) -> None:
+        """Do what the entry at which the loop stands needs from Python."""
+        loop = self._loop
+        step = self.steps[loop.position]
+        if outcome == BAD_INDEX:
+            raise IndexError(f"An index of a linked variable that '{step.owner.name}' uses is out of range.")
+        if step.kernel is not None:
+            return step.kernel.make_room()
+        started = time.monotonic()
+        step.owner.run()
+        if loop.profile:
+            self._entries[loop.position].seconds += time.monotonic() - started
+        for kernel in self._resizable:
+            kernel.rebind_if_resized()
+        loop.position += 1
+        return None
 
     def run(
         self, stopped: Callable[[], bool], between_steps: Callable[[], None], longest: float = LONGEST_CALL
     ) -> None:
         """Run to the end, or until `stopped()` and the step is complete. Calls `between_steps` now and then."""
         loop = self._loop
-        loop.budget, paused = min(longest, LONGEST_CALL), time.monotonic()
-        loop.stop = stopped()
+        loop.budget = budget = min(longest, LONGEST_CALL)
+        loop.stop, loop.closing, deadline = stopped(), False, time.monotonic() + budget
         while True:
             outcome = self._enter()
             self.network.t_ = loop.t
@@ -156,21 +173,12 @@ class Program:
                 return
             if outcome == PAUSED:
                 between_steps()
-                loop.stop, paused = stopped(), time.monotonic()
+                loop.stop, loop.closing, deadline = stopped(), False, time.monotonic() + budget
                 continue
-            step, started = self.steps[loop.position], time.monotonic()
-            if outcome == BAD_INDEX:
-                raise IndexError(f"An index of a linked variable that '{step.owner.name}' uses is out of range.")
-            if step.kernel is not None:
-                step.kernel.make_room()
-                continue
-            step.owner.run()
-            if loop.profile:
-                self._entries[loop.position].seconds += time.monotonic() - started
-            for kernel in self._resizable:
-                kernel.rebind_if_resized()
-            loop.position += 1
-            loop.stop = loop.stop or stopped() or started - paused > loop.budget
+            self._serve(outcome)
+            if stopped() or time.monotonic() > deadline:  # however often the loop returns, it must come to pause
+                loop.closing = True
+                loop.stop = loop.stop or outcome == PYTHON
 
     def export_state(self) -> None:
         for kernel in self.kernels:

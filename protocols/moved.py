@@ -16,7 +16,7 @@ MOVED = {
     "sweeps": "running.sweeps",
     "tables": "storage.tables",
     "task": "running.task",
-    "unity_build": "running.unity_build",
+    "unity_build": "brian2fused.standalone",
     "values": "running.values",
     "watch": "running.watch",
 }

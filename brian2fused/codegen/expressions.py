@@ -97,6 +97,14 @@ class Translator:
         """The value as a vector of truth values."""
         return value.code if value.vector and value.kind == "bool" else f"({self.numbers(value)} != 0)"
 
+    def choice(self, condition: Value, if_true: Value, if_false: Value) -> Value:
+        kind = if_true.kind if if_true.kind == if_false.kind else _common_kind(if_true, if_false)
+        if condition.vector or if_true.vector or if_false.vector:
+            convert = self.mask if kind == "bool" else self.numbers
+            return Value(f"({self.mask(condition)} ? {convert(if_true)} : {convert(if_false)})", kind, vector=True)
+        timelike = if_true.grows_with_time or if_false.grows_with_time
+        return Value(f"({condition.code} ? {if_true.code} : {if_false.code})", kind, grows_with_time=timelike)
+
     def _apply(self, pattern: str, operands: list[Value], operand_kind: str, kind: str) -> Value:
         if any(operand.vector for operand in operands):
             return Value(pattern.format(*map(self.numbers, operands)), kind, vector=True)

@@ -9,7 +9,7 @@ import numpy as np
 from brian2.core.variables import Constant
 
 from .kernel import Kernel, nest
-from .statements import Body, Code
+from .statements import Body, Code, apart_by_type
 
 
 def _length(kernel: Kernel, variable: Any) -> str:
@@ -31,10 +31,12 @@ def events(kernel: Kernel, space: Any) -> tuple[str, str]:
 
 def state_update(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
     size = int(code.variables["N"].item())
-    body = Body.fastest(kernel, code, size, _fixed_size(code))
-    kernel.work = body.independent * size / 2000
-    count = _length(kernel, code.variables["N"])
-    kernel.lines += [*body.before, *(body.loop("0", count) if count == "1" else body.shared_loop(count))]
+    count, independent = _length(kernel, code.variables["N"]), True
+    for part in apart_by_type(code):
+        body = Body.fastest(kernel, part, size, _fixed_size(code))
+        independent &= body.independent
+        kernel.lines += nest("{", [*body.before, *(body.loop("0", count) if count == "1" else body.shared_loop(count))])
+    kernel.work = independent * size / 2000
 
 
 def threshold(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
@@ -51,7 +53,8 @@ def threshold(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
         check = nest(f"if ({body.value('_cond').code}) {{", ["const int64_t fired = _idx;", *fire])
     loop = body.loop("0", _length(kernel, code.variables["N"]), check)
     kernel.lines += [*body.before, f"{count} = 0;"]
-    if not body.lane and not any("_idx" in line or "context" in line for line in body.inside):  # all fire, or none does
+    varies = kernel.has_user_code or any("_idx" in line or "context" in line for line in body.inside)
+    if not body.lane and not varies:  # all fire, or none does
         kernel.lines += nest("{", [*body.inside, f"if (!{body.value('_cond').code}) return bf::OK;"])
     kernel.lines += ["int32_t found = 0;", *loop, f"{count} = found;"]
 

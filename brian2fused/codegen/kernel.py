@@ -66,6 +66,7 @@ class Kernel:
         self.lines: list[str] = []
         self.support: list[str] = []
         self.header = 0
+        self.further_headers: list[str] = []
         self.threads = 1
         self.work = 0.0  # roughly, in microseconds; 0 if threads cannot share it
         self.draws_normal = False
@@ -129,7 +130,7 @@ class Kernel:
     @property
     def includes(self) -> list[str]:
         library = ["<cmath>", "<cstdlib>", "<algorithm>"] if self.has_user_code else []
-        return [*library, f'"{HEADERS[self.header]}"']
+        return [*library, *(f'"{name}"' for name in (HEADERS[self.header], *self.further_headers))]
 
     @property
     def source(self) -> str:

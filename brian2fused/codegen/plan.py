@@ -11,7 +11,7 @@ from brian2.codegen.translation import make_statements
 
 from ..dense.kernels import DenseKernel
 from ..dense.sums import DenseSum
-from . import groups, monitors, pathways
+from . import cable, groups, monitors, pathways
 from .kernel import Kernel, NotFusable
 from .statements import Code
 
@@ -24,6 +24,7 @@ TEMPLATES: dict[str, tuple[type[Kernel], Callable[[Any, Code, Mapping[str, Any]]
     "statemonitor": (monitors.Recorder, monitors.state_monitor),
     "spikemonitor": (monitors.Recorder, monitors.event_monitor),
     "ratemonitor": (monitors.Recorder, monitors.rate_monitor),
+    "spatialstateupdate": (cable.Cable, cable.cable),
     "synapses": (pathways.Pathway, pathways.pathway),
 }
 
@@ -55,7 +56,7 @@ def _code_object(obj: Any) -> Any:
     if last.template_name not in TEMPLATES:
         raise NotFusable(f"its template '{last.template_name}' has no fused form")
     if not hasattr(last, "recipe"):
-        raise NotFusable(f"it asks for the code generation target '{last.class_name}'")
+        raise NotFusable(f"it, or a function in it, asks for the code generation target '{last.class_name}'")
     return last
 
 

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from brian2.codegen.statements import Statement
 from brian2.core.functions import DEFAULT_CONSTANTS
-from brian2.core.variables import ArrayVariable, Constant
+from brian2.core.variables import ArrayVariable, Constant, Subexpression
 from brian2.utils.stringtools import get_identifiers
 
 from .expressions import SCALAR_TYPES, NotVectorisable, Translator, Value, literal
 from .kernel import Kernel, NotFusable, aligned_zeros, c_type, nest
 
 SMALLEST_VECTOR_LOOP = 4  # reading what a partial vector has just written stalls the processor
+SMALLEST_BLOCK = 16  # random numbers that are worth drawing in vectors
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,47 @@ class Code:
 
 def _kind(dtype: Any) -> str:
     return {"b": "bool", "f": "float"}.get(np.dtype(dtype).kind, "int")
+
+
+def _simpler_cases(statement: Statement) -> dict[bool, str]:
+    """The expression for each value of its one truth variable, if Brian found both together cheaper than the whole.
+
+    So exp(-dt*int(not_refractory)/tau) becomes a choice between two constants.
+    """
+    cases, costs = statement.boolean_simplified_expressions, getattr(statement, "complexities", None)
+    if (
+        not cases
+        or len(statement.used_boolean_variables) != 1
+        or not costs
+        or sum(costs.values()) >= statement.complexity_std
+    ):
+        return {}
+    return {assignments[0][1]: expression for assignments, expression in cases.items()}
+
+
+def _array_types(code: Code, statements: Iterable[Statement]) -> set[str]:
+    """Of the arrays of numbers along which the statements run."""
+    names = {name for line in statements for name in (line.var, *get_identifiers(line.expr))}
+    arrays = [name for name in names if isinstance(code.variables.get(name), ArrayVariable)]
+    return {c_type(code.variables[name].dtype) for name in arrays if code.indices[name] != "0"} - {"bool"}
+
+
+def apart_by_type(code: Code) -> list[Code]:
+    """The code as one loop; or as two, if its first statement alone keeps the others out of vectors.
+
+    That is the test for refractoriness, whose times are doubles, in a float32 model.
+    """
+    scalar, looping = ([line for line in code.statements if line.scalar == kind] for kind in (True, False))
+    if len(looping) < 2 or looping[0].var != "not_refractory" or _array_types(code, looping[1:]) != {"float"}:
+        return [code]
+    is_repeatable = all(line.op == ":=" and not get_identifiers(line.expr) & _stateful(code) for line in scalar)
+    if not is_repeatable or _array_types(code, looping[:1]) != {"double"}:
+        return [code]
+    return [replace(code, statements=[*scalar, *part]) for part in (looping[:1], looping[1:])]
+
+
+def _stateful(code: Code) -> set[str]:
+    return {name for name, variable in code.variables.items() if not getattr(variable, "stateless", True)}
 
 
 class Body:
@@ -63,9 +105,7 @@ class Body:
     @classmethod
     def fastest(cls, kernel: Kernel, code: Code, length: int, size: int | None = None) -> Body:
         """In vectors if the arrays lie in order, and hold truth values or numbers of one floating-point type."""
-        names = {name for line in code.statements for name in (line.var, *get_identifiers(line.expr))}
-        arrays = [name for name in names if isinstance(code.variables.get(name), ArrayVariable)]
-        types = {c_type(code.variables[name].dtype) for name in arrays if code.indices[name] != "0"} - {"bool"}
+        types = _array_types(code, code.statements)
         if length >= SMALLEST_VECTOR_LOOP and types in ({"float"}, {"double"}):
             (lane,) = types
             try:
@@ -178,8 +218,24 @@ class Body:
             return Value(local, "float")
         drawn = self.kernel.buffer("random", aligned_zeros(self.size, np.float32 if self.lane == "float" else float))
         count = self.kernel.integer("draws", lambda: self.size)
-        self._once.append(f"for (int64_t k = 0; k < {count}; k++) {drawn}[k] = {call};")
+        if self.size < SMALLEST_BLOCK:
+            self._once.append(f"for (int64_t k = 0; k < {count}; k++) {drawn}[k] = {call};")
+        else:
+            self.kernel.further_headers.append("random.h")
+            self._once.append(f"bf::fill_{distribution}(context, {drawn}, {count});")
         return Value(f"bf::load({drawn} + _idx, _n)" if self.lane else f"{drawn}[_idx]", "float", bool(self.lane))
+
+    def _right_side(self, statement: Statement) -> Value:
+        def translated(expression: str) -> Value:
+            return self._translator.translate(
+                f"{statement.var} {statement.op[:-1]} ({expression})" if statement.inplace else expression
+            )
+
+        cases = _simpler_cases(statement)
+        if not cases:
+            return translated(statement.expr)
+        (condition,) = statement.used_boolean_variables
+        return self._translator.choice(self.value(condition), translated(cases[True]), translated(cases[False]))
 
     def _translate(self, statements: list[Statement]) -> None:
         lines = self._each if self._looping else self._once
@@ -189,8 +245,7 @@ class Body:
             if isinstance(self.code.variables.get(name), ArrayVariable):
                 written[self._key(name)] = name
                 self.value(name)
-            expression = f"{name} {statement.op[:-1]} ({statement.expr})" if statement.inplace else statement.expr
-            lines.append(self._assignment(name, self._translator.translate(expression), _kind(statement.dtype)))
+            lines.append(self._assignment(name, self._right_side(statement), _kind(statement.dtype)))
         for name in written.values():
             pointer, index = self._address(name)
             local = self.value(name)
@@ -201,6 +256,13 @@ class Body:
             else:
                 lines.append(f"{pointer}[{index}] = {local.code};")
 
+    def _narrowed(self, name: str, code: str, kind: str) -> str:
+        """Later statements see what the variable can hold: an integer wraps, and a float32 is rounded."""
+        variable = self.code.variables[name]
+        if isinstance(variable, ArrayVariable) or (kind == "int" and isinstance(variable, Subexpression)):
+            return f"{c_type(variable.dtype)}({SCALAR_TYPES[kind]}({code}))"
+        return code
+
     def _assignment(self, name: str, value: Value, kind: str) -> str:
         vector, key = self._looping and bool(self.lane), self._key(name)
         known = self._values.get(key)
@@ -208,6 +270,11 @@ class Body:
         if vector:
             code = self._translator.mask(value) if kind == "bool" else self._translator.numbers(value)
             code = f"bf::trunc({code})" if kind == "int" and value.kind == "float" else code
+        elif (
+            self.code.variables.get(name) is not None
+            and c_type(self.code.variables[name].dtype) not in SCALAR_TYPES.values()
+        ):
+            code = self._narrowed(name, code, kind)
         if known is None:
             local = self.kernel.fresh(self._hint(name))
             self._values[key] = Value(local, kind, vector, value.grows_with_time)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ast
+import itertools
+from collections import Counter
 from collections.abc import Mapping
 
 SIDES = ("pre", "synapse", "post")
@@ -19,6 +21,37 @@ def factorise(expression: str, sides: Mapping[str, str]) -> list[Term] | None:
     """
     terms = _split(ast.parse(expression.strip(), mode="eval").body, sides)
     return None if terms is None else _merge(terms)
+
+
+def accurate_terms(expression: str, sides: Mapping[str, str], over_batch: bool) -> list[Term] | None:
+    """The terms, unless summing each on its own would lose digits that the expression as written keeps.
+
+    Terms that nearly cancel, as in ``w*(v_pre - v_post)`` near -65, must meet before they are summed. So a sum over
+    neurons takes one term only. A mean over the batch, which is short, takes several that are no such difference.
+    """
+    terms = factorise(expression, sides)
+    if terms is None or len(terms) <= 1:
+        return terms
+    return (
+        terms if over_batch and not any(_is_a_difference(*pair) for pair in itertools.combinations(terms, 2)) else None
+    )
+
+
+def _is_a_difference(first: Term, second: Term) -> bool:
+    """Whether, without their common factors, each is a quantity of one side."""
+
+    def own_sides(term: Term, other: Term) -> int:
+        return sum(bool(_factors(term.get(side)) - _factors(other.get(side))) for side in SIDES)
+
+    return own_sides(first, second) <= 1 and own_sides(second, first) <= 1
+
+
+def _factors(part: str | None) -> Counter[str]:
+    def of(node: ast.expr) -> list[str]:
+        is_product = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)
+        return [*of(node.left), *of(node.right)] if is_product else [ast.dump(node)]  # type: ignore[attr-defined]
+
+    return Counter(of(ast.parse(part, mode="eval").body) if part else [])
 
 
 def _times(left: Term, right: Term) -> Term:

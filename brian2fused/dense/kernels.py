@@ -13,7 +13,7 @@ from brian2.core.variables import ArrayVariable
 
 from ..codegen.kernel import LARGE_WORK, MOST_THREADS, Kernel, NotFusable, aligned_zeros, c_type, nest
 from ..codegen.statements import Body, Code
-from .factorise import SIDES, Term, factorise
+from .factorise import SIDES, Term, accurate_terms
 from .sums import DenseSum
 
 BARRIER = "bf::barrier(context, parts);"
@@ -41,7 +41,11 @@ class DenseKernel(Kernel):
             raise NotFusable(f"it sums onto '{line.target_var.name}', which is not a floating-point variable")
         self.work = self.sizes["synapse"] * (self.batch + 12) / 40_000  # fetching a weight costs a dozen products
         self.inner = [side for side in SIDES if side != self.side]
-        self.terms = None if self.side == "copy" else factorise(self.flat.expression, self.flat.sides)
+        self.terms = (
+            None
+            if self.side == "copy"
+            else accurate_terms(self.flat.expression, self.flat.sides, self.side == "synapse")
+        )
         self.only_products = bool(self.terms) and all(self.side not in term for term in self.terms or [])
         if self.side == "synapse" and self.batch == 1 and not self.only_products:
             self.terms = None  # there is no sum, so nothing to gain

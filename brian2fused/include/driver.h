@@ -31,6 +31,7 @@ struct Loop {
     int64_t clock_count, entry_count, fastest_clock;
     int64_t position;  // the next entry, or -1 between steps
     int64_t threads, profile, stop;
+    int64_t closing;  // the call is to end after the next step whose arrays are all up to date
     double t, budget;
 };
 
@@ -104,14 +105,14 @@ class Team {
 };
 
 // Marks the clocks of the next step, by Brian's rule for equal times. False at the end of the run.
-inline bool begin_step(Loop& loop, bool closing) {
+inline bool begin_step(Loop& loop) {
     Clock* first = loop.clocks;
     for (Clock* c = first + 1; c < loop.clocks + loop.clock_count; c++)
         if (*c->t < *first->t) first = c;
     loop.t = *first->t;
     if (*first->timestep >= first->end) return false;
     const Clock& fastest = loop.clocks[loop.fastest_clock];
-    bool observed = closing || *fastest.timestep + 1 >= fastest.end;
+    bool observed = loop.closing || *fastest.timestep + 1 >= fastest.end;
     for (Clock* c = loop.clocks; c < loop.clocks + loop.clock_count; c++) {
         const double dt = c->times ? first->dt : first->times || c->dt < first->dt ? c->dt : first->dt;
         c->due = *c->t - loop.t < (dt > 0 ? 1e-4 * dt : 1e-14);
@@ -136,10 +137,9 @@ inline int run(Loop& loop) {
     const double start = now();
     double checked = start;
     const bool direct = loop.clock_count == 1 && !loop.clocks->runs_python && loop.threads == 1 && !loop.profile;
-    bool closing = false;
     for (int64_t stride = 1, countdown = 1;;) {
         if (loop.position < 0) {
-            if (!begin_step(loop, closing)) return FINISHED;
+            if (!begin_step(loop)) return FINISHED;
             if (loop.stop) return PAUSED;
             loop.position = 0;
         }
@@ -159,13 +159,14 @@ inline int run(Loop& loop) {
                 *c->t = c->times ? c->times[step] : step * c->dt;
             }
         loop.position = -1;
-        if (closing && (loop.clocks[loop.fastest_clock].due || loop.clocks[loop.fastest_clock].times)) loop.stop = 1;
+        const Clock& fastest = loop.clocks[loop.fastest_clock];
+        if (loop.closing && loop.context.observed && (fastest.due || fastest.times)) loop.stop = 1;
         if (--countdown == 0) {  // read the wall clock about once a millisecond
             const double time = now();
             stride = time - checked < 1e-3 && stride < 256 ? 2 * stride : stride > 1 ? stride / 2 : 1;
             countdown = stride;
             checked = time;
-            closing = time - start > loop.budget;
+            loop.closing |= time - start > loop.budget;
         }
     }
 }

@@ -14,12 +14,19 @@ union Arg { void* p; double d; int64_t i; };
 // NEEDS_ROOM: the kernel changed nothing, and runs again once Python has emptied or grown its buffers.
 enum Status { OK = 0, NEEDS_ROOM = 1, BAD_INDEX = 2 };
 
+struct Twister {
+    static constexpr int SIZE = 624;
+    uint32_t key[SIZE];
+    int position;
+};
+
 // Mirrored by program.py.
 struct Context {
     double (*next_double)(void*);  // NumPy's global generator, so that seed() and store() cover kernels
     void* generator;
-    int64_t has_gauss;
-    double gauss;
+    Twister* twister;  // its state, if it is of that kind
+    int32_t* has_gauss;  // the second number of a Gaussian pair waits here
+    double* gauss;
     int64_t observed;  // whether Python may look at the arrays before the next step
     int64_t arrived, generation;
 };
@@ -50,7 +57,7 @@ inline double uniform(Context* c) { return c->next_double(c->generator); }
 
 // Marsaglia's polar method, drawing in the order that numpy.random.randn does.
 inline double normal(Context* c) {
-    if (c->has_gauss) { c->has_gauss = 0; return c->gauss; }
+    if (*c->has_gauss) { *c->has_gauss = 0; return *c->gauss; }
     double x, y, radius;
     do {
         x = 2 * uniform(c) - 1;
@@ -58,8 +65,8 @@ inline double normal(Context* c) {
         radius = x * x + y * y;
     } while (radius >= 1 || radius == 0);
     const double scale = __builtin_sqrt(-2 * __builtin_log(radius) / radius);
-    c->gauss = scale * x;
-    c->has_gauss = 1;
+    *c->gauss = scale * x;
+    *c->has_gauss = 1;
     return scale * y;
 }
 

@@ -1,4 +1,4 @@
-// Brian's functions on vectors. exp, expm1, tanh, sin and cos reduce their argument and sum a Taylor series,
+// Brian's functions on vectors. exp, expm1, exprel, log, tanh, sin and cos reduce their argument and sum a Taylor series,
 // to a few units in the last place; the others call the C library lane by lane. All pass NaN on.
 #pragma once
 #include "simd.h"
@@ -21,8 +21,8 @@ template <class V> constexpr Lane<V> ROUNDER = Lane<V>(int64_t(3) << (MANTISSA<V
         for (int k = 0; k < LANES<Lane<V>>; k++) x[k] = name(double(x[k]), double(y[k])); \
         return x;                                                      \
     }
-BF_LANEWISE(tan, tan) BF_LANEWISE(sinh, sinh) BF_LANEWISE(cosh, cosh) BF_LANEWISE(log, log)
-BF_LANEWISE(log10, log10) BF_LANEWISE(log1p, log1p) BF_LANEWISE(exprel, exprel) BF_LANEWISE(ceil, ceil)
+BF_LANEWISE(tan, tan) BF_LANEWISE(sinh, sinh) BF_LANEWISE(cosh, cosh) BF_LANEWISE(library_log, log)
+BF_LANEWISE(log10, log10) BF_LANEWISE(log1p, log1p) BF_LANEWISE(ceil, ceil)
 BF_LANEWISE(floor, floor) BF_LANEWISE(arcsin, arcsin) BF_LANEWISE(arccos, arccos)
 BF_LANEWISE(arctan, arctan) BF_LANEWISE(library_sin, sin) BF_LANEWISE(library_cos, cos)
 BF_LANEWISE2(pow) BF_LANEWISE2(mod) BF_LANEWISE2(floordiv)
@@ -94,7 +94,38 @@ template <class V> BF_INLINE V bounded_expm1(V x) {
     return scale * fraction + (scale - 1);
 }
 
-template <class V> BF_INLINE IfVector<V> expm1(V x) { return x > 50 ? exp(x) : bounded_expm1(x); }
+template <class V> BF_INLINE IfVector<V> expm1(V x) {
+    if (__builtin_expect(bits(x > 50), 0)) return x > 50 ? exp(x) : bounded_expm1(x);
+    return bounded_expm1(x);
+}
+
+template <class V> BF_INLINE IfVector<V> exprel(V x) {
+    return abs(x) < Lane<V>(1e-16) ? splat<V>(1) : x > 717 ? splat<V>(__builtin_inf()) : expm1(x) / x;
+}
+
+// 1/FIRST + x/(FIRST + 2) + x²/(FIRST + 4) + ..., as far as LAST.
+template <int FIRST, int LAST, class V> BF_INLINE V odd_reciprocals(V x) {
+    if constexpr (FIRST >= LAST) return splat<V>(Lane<V>(1.0 / FIRST));
+    else return odd_reciprocals<FIRST + 2, LAST>(x) * x + Lane<V>(1.0 / FIRST);
+}
+
+// For positive numbers that are neither tiny nor infinite: x = m·2^n with m near 1, and log m = 2·artanh((m - 1)/(m + 1)).
+template <class V> BF_INLINE V ordinary_log(V x) {
+    typedef Lane<V> T;
+    typedef std::make_unsigned_t<Lane<Mask<V>>> Word;
+    typedef Word Bits __attribute__((vector_size(VECTOR_BYTES)));
+    const Bits one = (Bits)splat<V>(1), lowest = (Bits)splat<V>(T(0.7071067811865476));
+    const Bits biased = ((Bits)x + (one - lowest)) >> MANTISSA<V>;
+    const V n = (V)((Bits)splat<V>(ROUNDER<V>) + biased) - (ROUNDER<V> + (SINGLE<V> ? 127 : 1023));
+    const V f = (V)((Bits)x - (biased << MANTISSA<V>) + one) - 1, s = f / (f + 2), square = s * s;
+    const V fraction = f - s * (f - 2 * square * odd_reciprocals<3, SINGLE<V> ? 9 : 21>(square));
+    return n * T(0.693145751953125) + (fraction + n * T(1.4286068203094173e-06));
+}
+
+template <class V> BF_INLINE IfVector<V> log(V x) {
+    const Mask<V> ordinary = (x > Lane<V>(SINGLE<V> ? 1e-37 : 1e-307)) & (x < Lane<V>(SINGLE<V> ? 1e38 : 1e308));
+    return __builtin_expect(bits(~ordinary), 0) ? library_log(x) : ordinary_log(x);
+}
 
 template <class V> BF_INLINE IfVector<V> tanh(V x) {
     const V grown = bounded_expm1(2 * abs(x));

@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import loky
 import numpy as np
@@ -20,12 +19,12 @@ from brian2 import BrianObject, Function, Network, get_device, prefs, set_device
 from brian2.devices.device import all_devices, reset_device
 
 import brian2fused
+from brian2fused.standalone import build_merged
 from neuron_models import InputError
 
 from . import cuda
 from .experiment import Experiment
 from .settings import RunSettings
-from .unity_build import merge_sources
 
 _ONE_AT_A_TIME = threading.RLock()  # Brian's device and preferences belong to the process
 
@@ -105,14 +104,8 @@ def run_standalone(experiment: Experiment, network: Network, compile_only: bool 
     """Generate, compile and run the project. Returns the number of steps taken."""
     device = get_device()
     network.run(experiment.steps * experiment.circuit.dt, namespace={})
-    folder, compile_source = device.build_options["directory"], device.compile_source
-
-    def compile_merged(*arguments: Any) -> None:
-        merge_sources(Path(folder))
-        compile_source(*arguments)
-
-    with contextlib.redirect_stdout(sys.stderr), mock.patch.object(device, "compile_source", compile_merged):
-        device.build(directory=folder, run=not compile_only, with_output=False)
+    with contextlib.redirect_stdout(sys.stderr):
+        build_merged(Path(device.build_options["directory"]), run=not compile_only)
     halting = None if compile_only else experiment.circuit.objects.get("halting")
     return experiment.steps if halting is None else int(halting.steps_done[0])
 

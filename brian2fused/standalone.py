@@ -8,6 +8,9 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
+from brian2 import get_device
+from brian2.codegen.cpp_prefs import get_compiler_and_args
+
 # brian2cuda takes // and % of integers through a single-precision division, which is wrong for counts of time steps.
 EXACT_DIVISION = ("floor(1.0f*x/y)", "floor(1.0*x/y)")
 
@@ -38,3 +41,13 @@ def merge_sources(project: Path) -> None:
         (project / merged).write_text("\n".join(sources))
         names = [merged, *(name for name in names if name not in parts)]
     makefile.write_text(text.replace(listed[0], f"SRCS = {' '.join(map(str, names))}"))
+
+
+def build_merged(folder: Path, run: bool) -> None:
+    """Build the active standalone device's project, whose runs have been called for, and run it if asked."""
+    device = get_device()
+    device.build(directory=str(folder), compile=False, run=False)
+    merge_sources(folder)
+    device.compile_source(str(folder), get_compiler_and_args()[0], False, False)
+    if run:
+        device.run(str(folder), with_output=False)
