@@ -13,6 +13,8 @@ from brian2.codegen.cpp_prefs import get_compiler_and_args
 
 # brian2cuda takes // and % of integers through a single-precision division, which is wrong for counts of time steps.
 EXACT_DIVISION = ("floor(1.0f*x/y)", "floor(1.0*x/y)")
+# Clocks are taken to tick together if their times are within 1e-14, which after 64 s is less than their rounding.
+SAME_TIME = ("#define Clock_epsilon 1e-14", "#define Clock_epsilon (1e-14 + 1e-15*fabs(clock->t[0]))")
 
 
 def _own_helpers(source: str, number: int) -> str:
@@ -38,7 +40,7 @@ def merge_sources(project: Path) -> None:
         sources = [(project / part).read_text() for part in parts]
         if folder == "code_objects":
             sources = [_own_helpers(source, k).replace(*EXACT_DIVISION) for k, source in enumerate(sources)]
-        (project / merged).write_text("\n".join(sources))
+        (project / merged).write_text("\n".join(sources).replace(*SAME_TIME))
         names = [merged, *(name for name in names if name not in parts)]
     makefile.write_text(text.replace(listed[0], f"SRCS = {' '.join(map(str, names))}"))
 

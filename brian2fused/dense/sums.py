@@ -114,7 +114,12 @@ class DenseSum(SummedVariableUpdater):
                 f"'{self.target_var.name}', which has the unit {get_unit(self.target_var.dim)!r}."
             )
         self.code_objects[:] = []
-        if not getattr(get_device(), "fuses_dense_sums", False):
+        device = get_device()
+        if any(kind.__name__ == "CUDAStandaloneDevice" for kind in type(device).__mro__):
+            from ..cuda.sums import Lowering  # only now is brian2cuda known to be there
+
+            self.code_objects[:] = map(weakproxy_with_fallback, Lowering(self).lower())
+        elif not getattr(device, "fuses_dense_sums", False):
             self.lower()
 
     def _refer(self, name: str, variable: ArrayVariable, index: str) -> None:

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import csv
 import io
-import sys
-import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neuron_models.errors import InputError, unknown
+from neuron_models.errors import InputError
 
 from .. import figures
 from ..reproduce import reproduce
@@ -23,35 +20,17 @@ from ..running.task import Task
 from ..storage.checkpoint import CHECKPOINT_FILE
 from ..storage.files import claim_folder, merged, read_config
 from ..storage.grids import NUMBER
-from ..storage.result import RESULT_FILE, Result, load
+from ..storage.result import RESULT_FILE, load
 from ..tasks.cartpole import save_animation
 from ..tasks.predicting import predict
 from ..tasks.teacher_student import teacher_student
+from .gpu import cuda_build as cuda_build
+from .gpu import cuda_compare as cuda_compare
+from .report import Report, table
 
 FIGURE_FILE = "figure.png"
-# Runs that are short enough for two back ends to agree to rounding, and the variable that is compared.
-SHORT_RUNS: dict[str, tuple[dict[str, Any], str]] = {
-    "tracking": ({"duration": "2 s", "samples": 20}, "peak_error"),
-    "teacher-student": ({"epochs": 1, "duration": "400 ms", "test_sequences": 50}, "student"),
-    "cartpole": ({"episodes": 3, "test_episodes": 1}, "trained.critic_synapses2.w"),
-    "reach": ({"sequences": 1, "test_sequences": 1}, "movement"),
-}
 FAILED_RUNS = 4  # the exit status of a sweep in which some runs raised an error or were killed
-AGREEMENT = 1e-6
 COMPARE_EPOCHS, COMPARE_CURVE_POINTS = 50, 10
-
-
-@dataclass
-class Report:
-    values: Mapping[str, Any]  # for --json
-    text: str
-    status: int = 0
-
-
-def _table(rows: Sequence[Sequence[Any]]) -> str:
-    cells = [[f"{value:.4g}" if isinstance(value, float) else str(value) for value in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def _settings(options: dict[str, Any]) -> dict[str, Any]:
@@ -70,15 +49,15 @@ def run_task(task: Task, animation: Path | None = None, **options: Any) -> Repor
     for name in sorted(options.keys() & {"attach", "config"}):
         raise InputError(f"'{name}' cannot be set in a config file. Remove it.")
     result = task(**options)
-    values, text = dict(result.metrics), _table(list(result.metrics.items()))
+    values, text = dict(result.metrics), table(list(result.metrics.items()))
     if "error_lag" in result.data:
         lags = [result[name].values.tolist() for name in ("layer", "error_lag", "error_correlation")]
         values["error_lag_ms"] = dict(zip(lags[0], lags[1], strict=True))
-        text += "\n\n" + _table([("layer", "error lag (ms)", "correlation"), *zip(*lags, strict=True)])
+        text += "\n\n" + table([("layer", "error lag (ms)", "correlation"), *zip(*lags, strict=True)])
     if "lag" in result.data and "frequency" in result.data:
         columns = {name: result[name].values.tolist() for name in ("frequency", "gain", "lag", "lag_standard_error")}
         values |= columns
-        text += "\n\n" + _table(
+        text += "\n\n" + table(
             [("frequency (Hz)", "gain", "lag (s)", "its standard error"), *zip(*columns.values(), strict=True)]
         )
     if options.get("out") is not None:
@@ -122,7 +101,7 @@ def compare(**options: Any) -> Report:
         (name, *(result.metrics[name] for result in results)) for name in ("test_loss", "test_nmse", "us_per_step")
     ]
     return Report(
-        {result.label: result.metrics for result in results}, f"{_table(rows)}\n\nThe figure is {out / FIGURE_FILE}"
+        {result.label: result.metrics for result in results}, f"{table(rows)}\n\nThe figure is {out / FIGURE_FILE}"
     )
 
 
@@ -144,7 +123,7 @@ def run_sweep(task: Task, over: Sequence[Sequence[str]] = (), **options: Any) ->
     ]
     records = data[scalars].to_dataframe(list(axes)).reset_index().to_dict("records")
     lines = [
-        _table([list(records[0]), *(list(record.values()) for record in records)]),
+        table([list(records[0]), *(list(record.values()) for record in records)]),
         *sorted(set(data["message"].values.ravel()) - {""}),
     ]
     if "out" in options:
@@ -158,7 +137,7 @@ def run_reproduce(**options: Any) -> Report:
     claims = reproduce(**options)
     rows = [(claim.verdict, claim.source, claim.measured) for claim in claims]
     return Report(
-        {"claims": [vars(claim) for claim in claims]}, f"{_table(rows)}\n\nThe report is {out / 'report.html'}"
+        {"claims": [vars(claim) for claim in claims]}, f"{table(rows)}\n\nThe report is {out / 'report.html'}"
     )
 
 
@@ -185,38 +164,3 @@ def run_predict(result: str, data: str, **changes: Any) -> Report:
         header = names if len(names) == len(rows[0]) else [f"output{k}" for k in range(len(rows[0]))]
     csv.writer(text, lineterminator="\n").writerows([list(map(_for_a_spreadsheet, row)) for row in (header, *rows)])
     return Report({"predictions": answers.tolist()}, text.getvalue().removesuffix("\n"))
-
-
-def _short_runs(names: Sequence[str]) -> list[str]:
-    for name in (name for name in names if name not in SHORT_RUNS):
-        raise unknown("task", name, SHORT_RUNS)
-    return list(names or SHORT_RUNS)
-
-
-def cuda_build(tasks: Sequence[str]) -> Report:
-    """Generate, compile and link the protocols for CUDA. This needs nvcc, but no GPU."""
-    rows: list[tuple[Any, ...]] = [("task", "code objects", "seconds")]
-    for name in _short_runs(tasks):
-        print(f"Compiling {name} ...", file=sys.stderr)
-        started = time.monotonic()
-        rows.append((name, Result.tasks[name].compile(backend="cuda_standalone"), round(time.monotonic() - started)))
-    return Report({}, f"{_table(rows)}\n\nAll compiled and linked. Nothing was run.")
-
-
-def cuda_compare(tasks: Sequence[str], backend: str = "cuda_standalone") -> Report:
-    """Run each protocol briefly on the GPU and on the CPU, and compare their results and speed."""
-    rows: list[tuple[Any, ...]] = [("task", "relative difference", "agrees", f"us/step {backend}", "us/step fused")]
-    for name in _short_runs(tasks):
-        print(f"Running {name} ...", file=sys.stderr)
-        settings, variable = SHORT_RUNS[name]
-        other, fused = (
-            Result.tasks[name](backend=each, precision="float64", progress=False, **settings)
-            for each in (backend, "fused")
-        )
-        difference = float(
-            np.abs(other[variable].values - fused[variable].values).max() / np.abs(fused[variable]).max()
-        )
-        rows.append(
-            (name, difference, difference < AGREEMENT, other.metrics["us_per_step"], fused.metrics["us_per_step"])
-        )
-    return Report({}, _table(rows), int(not all(row[2] for row in rows)))

@@ -128,10 +128,11 @@ def _parser() -> argparse.ArgumentParser:
     each.add_argument("--backend", help="default: the one that it was trained on")
     each.add_argument("--decimal", metavar="MARK", help="the file's decimal mark, . or ,")
     each = command("cuda-build", commands.cuda_build)
-    each.add_argument("tasks", nargs="*", default=[], metavar="TASK", help="default: all four")
+    each.add_argument("tasks", nargs="*", default=[], metavar="TASK", help="default: all")
     each = command("cuda-compare", commands.cuda_compare)
-    each.add_argument("tasks", nargs="*", default=[], metavar="TASK", help="default: all four")
+    each.add_argument("tasks", nargs="*", default=[], metavar="TASK", help="default: all")
     each.add_argument("--backend", help="the back end to compare with fused (default: cuda_standalone)")
+    each.add_argument("--out", type=Path, metavar="FILE", help="for the report (default: results/cuda-report.md)")
     return parser
 
 

@@ -22,7 +22,7 @@ import brian2fused
 from brian2fused.standalone import build_merged
 from neuron_models import InputError
 
-from . import cuda
+from . import cuda, gpus
 from .experiment import Experiment
 from .settings import RunSettings
 
@@ -66,7 +66,7 @@ def activated(settings: RunSettings, compile_only: bool = False) -> Iterator[Non
             wanted |= undo.enter_context(cuda.toolchain(compile_only))
         elif settings.backend == "cpp_standalone":
             wanted["devices.cpp_standalone.openmp_threads"] = settings.threads if settings.threads > 1 else 0
-        name = "runtime" if settings.backend == "numpy" else settings.backend
+        name = {"numpy": "runtime", "cuda_standalone": cuda.DEVICE}.get(settings.backend, settings.backend)
         if is_standalone(settings):
             wanted["devices.cpp_standalone.extra_make_args_unix"] = ["-s", f"-j{os.cpu_count() or 1}"]
             folder = undo.enter_context(tempfile.TemporaryDirectory(prefix="prospective-"))
@@ -86,31 +86,36 @@ def activated(settings: RunSettings, compile_only: bool = False) -> Iterator[Non
         yield
 
 
-def _halt_when_finished(experiment: Experiment) -> None:
-    """No Python watches a standalone run, so a function in its own code ends it."""
+def prepare(settings: RunSettings, experiment: Experiment) -> None:
+    """No Python watches a standalone run, so its own code must end it once it has finished."""
+    circuit = experiment.circuit
+    if not is_standalone(settings) or "finished" not in circuit.signals.variables:
+        return
+    if settings.backend == "cuda_standalone":
+        get_device().halt_when("circuit", circuit.clock, circuit.signals.variables["finished"])
+        return
     halt = Function(None, arg_units=[1], return_unit=1, stateless=False)
     code = "inline double halt(double finished) { if (finished > 0) Network::_globally_stopped = true; return 0; }"
     halt.implementations.add_implementation("cpp", code, compiler_kwds={"headers": ['"network.h"']})
-    group = experiment.circuit.group("halting", 1, "steps_done : 1", {"halt": halt}, dtype=np.float64)
-    experiment.circuit.every_step(group, "halt", "steps_done += 1 + halt(finished)", "observe")
+    group = circuit.group("halting", 1, "halted : 1", {"halt": halt})
+    circuit.every_step(group, "halt", "halted = halt(finished)", "observe")
 
 
-def prepare(settings: RunSettings, experiment: Experiment) -> None:
-    if settings.backend == "cpp_standalone" and "finished" in experiment.circuit.signals.variables:
-        _halt_when_finished(experiment)
-
-
-def run_standalone(experiment: Experiment, network: Network, compile_only: bool = False) -> int:
+def run_standalone(settings: RunSettings, experiment: Experiment, network: Network, compile_only: bool = False) -> int:
     """Generate, compile and run the project. Returns the number of steps taken."""
-    device = get_device()
-    network.run(experiment.steps * experiment.circuit.dt, namespace={})
+    device, circuit = get_device(), experiment.circuit
+    network.run(experiment.steps * circuit.dt, namespace={})
+    if settings.backend == "cuda_standalone" and not compile_only:
+        cuda.check_fit(network, experiment.steps * float(circuit.dt))
     with contextlib.redirect_stdout(sys.stderr):
         build_merged(Path(device.build_options["directory"]), run=not compile_only)
-    halting = None if compile_only else experiment.circuit.objects.get("halting")
-    return experiment.steps if halting is None else int(halting.steps_done[0])
+    return experiment.steps if compile_only else round(experiment.steps * device._last_run_completed_fraction)
 
 
 def worker_environments(runs: Sequence[RunSettings], workers: int | None) -> list[dict[str, str]]:
     """The environment of each local process that a sweep should start."""
+    if any(settings.backend == "cuda_standalone" for settings in runs) and (cards := gpus.visible()):
+        shares = [cards[k % len(cards)] for k in range(workers or len(cards))]
+        return [{"OPENBLAS_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": card.uuid} for card in shares]
     count = workers or max(loky.cpu_count() // max(settings.threads for settings in runs), 1)
     return [{"OPENBLAS_NUM_THREADS": "1"}] * count

@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -16,9 +17,20 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from brian2 import BrianLogger, prefs
+import numpy as np
+from brian2 import BrianLogger, Network, StateMonitor, get_device, prefs
 
-from neuron_models import InputError
+from brian2fused.cuda.libraries import packaged
+from brian2fused.dense.sums import DenseSum
+from neuron_models.errors import InputError, warn
+
+from . import gpus
+
+DEVICE = "cuda_tuned"
+BACKEND = "devices.cuda_standalone.cuda_backend"
+FAST_MATH = ("-use_fast_math", "--use_fast_math", "-ffast-math")  # with these, a negative u**2.0 is NaN
+LAUNCH_MICROSECONDS = 5
+CPU_PRODUCTS_PER_MICROSECOND = 40_000  # on one core, where fetching a weight costs as much as a dozen
 
 
 def _nvcc() -> str | None:
@@ -31,20 +43,19 @@ def _nvcc() -> str | None:
 
 
 def _has_gpu() -> bool:
-    tool = shutil.which("nvidia-smi")
-    return (
-        tool is not None and "GPU" in subprocess.run([tool, "-L"], capture_output=True, text=True, check=False).stdout
-    )
+    return bool(gpus.installed())
 
 
 def missing(need_gpu: bool) -> list[str]:
     """What this machine lacks, each with its remedy."""
-    has_extra = importlib.util.find_spec("brian2cuda") is not None
+    extra = "install the extra with pip install '.[cuda]'"
+    if sys.version_info < (3, 12):
+        extra = f"it needs Python 3.12 or later, and this is {sys.version.split()[0]}: make a newer environment first"
+    no_gpu = "nvidia-smi finds none, or its driver is missing; 'prospective cuda-build' compiles without one"
     lacks = {
-        "brian2cuda (install the extra with pip install '.[cuda]', on Python 3.12 or later)": not has_extra,
+        f"brian2cuda ({extra})": importlib.util.find_spec("brian2cuda") is None,
         "nvcc (install the CUDA toolkit, and put nvcc on the PATH or set CUDA_PATH)": _nvcc() is None,
-        "an NVIDIA GPU (nvidia-smi finds none; 'prospective cuda-build' compiles without one)": need_gpu
-        and not _has_gpu(),
+        f"an NVIDIA GPU ({no_gpu})": need_gpu and not _has_gpu(),
     }
     return [what for what, lacking in lacks.items() if lacking]
 
@@ -58,13 +69,11 @@ def _root(nvcc: str) -> Path:
 
 def _curand_paths(root: Path, links: Path) -> dict[str, list[Path]]:
     """If the toolkit comes without cuRAND, take the one from the extra."""
-    package = importlib.util.find_spec("nvidia")
-    folders = [Path(folder) for folder in (package.submodule_search_locations or [])] if package else []
-    libraries = sorted(library for folder in folders for library in folder.glob("*/lib/libcurand.so.*"))
-    if (root / "include" / "curand.h").exists() or not libraries:
+    library = packaged("curand")
+    if (root / "include" / "curand.h").exists() or library is None:
         return {}
-    (links / "libcurand.so").symlink_to(libraries[-1])
-    home = libraries[-1].parents[1]
+    (links / "libcurand.so").symlink_to(library)
+    home = library.parents[1]
     return {"CPATH": [home / "include"], "LIBRARY_PATH": [links], "LD_LIBRARY_PATH": [home / "lib"]}
 
 
@@ -74,34 +83,92 @@ def _is_news(record: logging.LogRecord) -> bool:
     return not (routine and "brian2cuda" in record.name)
 
 
+def chosen_card() -> gpus.Card:
+    """The one that brian2cuda's preference `gpu_id` names among the visible ones, or else the newest."""
+    cards, place = gpus.visible(), prefs.get(f"{BACKEND}.gpu_id")
+    if place is None:
+        return max(cards, key=lambda card: card.capability or 0)
+    if not 0 <= place < len(cards):
+        raise InputError(f"The preference gpu_id = {place} is none of the {len(cards)} visible cards, counted from 0.")
+    return cards[place]
+
+
+def _capability(card: gpus.Card, toolkit: float) -> float:
+    capability, driver = prefs[f"{BACKEND}.compute_capability"] or card.capability, gpus.driver_version()
+    if capability is None:
+        raise InputError(
+            f"The driver is too old to tell the compute capability of the {card.name}. Update it, or set "
+            f"prefs.{BACKEND}.compute_capability. {gpus.OR_THE_CPU}"
+        )
+    if driver is not None and int(driver) < int(toolkit):
+        raise InputError(
+            f"The driver runs CUDA up to {driver}, and nvcc is of CUDA {toolkit}. Update the driver, or set CUDA_PATH "
+            f"to an older toolkit. {gpus.OR_THE_CPU}"
+        )
+    if toolkit >= 13 and capability < 7.5:
+        raise InputError(
+            f"CUDA {toolkit} does not compile for the {card.name}, of compute capability {capability}. Set CUDA_PATH "
+            f"to a toolkit of CUDA 12. {gpus.OR_THE_CPU}"
+        )
+    return float(capability)
+
+
 @contextlib.contextmanager
 def toolchain(compile_only: bool) -> Iterator[dict[str, Any]]:
     """Sets up the environment for a build, and gives the preferences that it needs."""
     if lacks := missing(need_gpu=not compile_only):
-        raise InputError(
-            f"'cuda_standalone' needs what this machine lacks: {'; '.join(lacks)}. Or use --backend fused."
-        )
+        raise InputError(f"'cuda_standalone' needs what this machine lacks: {'; '.join(lacks)}. {gpus.OR_THE_CPU}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SyntaxWarning)
-        import brian2cuda  # noqa: F401  (registers the device and its preferences)
+        from brian2cuda.utils import gputools
 
-    backend, root = "devices.cuda_standalone.cuda_backend", _root(_nvcc() or "nvcc")
-    wanted: dict[str, Any] = {}
-    for key in (f"{backend}.extra_compile_args_nvcc", "codegen.cpp.extra_compile_args_gcc"):  # CUDA 13 needs C++17
-        wanted[key] = [*(flag for flag in prefs[key] if not flag.startswith("-std=")), "-std=c++17"]
+        import brian2fused.cuda.device  # noqa: F401  (registers the device and its preferences)
+
+    root = _root(_nvcc() or "nvcc")
+    wanted: dict[str, Any] = {f"{BACKEND}.detect_gpus": False, f"{BACKEND}.gpu_id": 0}
+    for key in (f"{BACKEND}.extra_compile_args_nvcc", "codegen.cpp.extra_compile_args_gcc"):
+        kept = [flag for flag in prefs[key] if not flag.startswith("-std=") and flag not in FAST_MATH]
+        wanted[key] = [*kept, "-std=c++17"]  # CUDA 13 needs it
     for kind in ("include_dirs", "library_dirs", "runtime_library_dirs"):
         # Brian adds the Python environment's folders, which we do not need, and brian2cuda does not quote them.
         wanted[f"codegen.cpp.{kind}"] = [folder for folder in prefs[f"codegen.cpp.{kind}"] if " " not in folder]
-    if compile_only:
-        wanted |= {f"{backend}.detect_gpus": False, f"{backend}.gpu_id": 0, f"{backend}.compute_capability": 8.0}
-    with tempfile.TemporaryDirectory(prefix="curand-") as links:
-        paths = _curand_paths(root, Path(links))
+    with contextlib.ExitStack() as undo:
+        paths = _curand_paths(root, Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="curand-"))))
         environment = {
             key: os.pathsep.join(filter(None, [*map(str, added), os.environ.get(key)])) for key, added in paths.items()
         }
+        undo.enter_context(mock.patch.dict(os.environ, {**environment, "CUDA_PATH": str(root)}))
         BrianLogger.console_handler.addFilter(_is_news)
-        try:
-            with mock.patch.dict(os.environ, {**environment, "CUDA_PATH": str(root)}):
-                yield wanted
-        finally:
-            BrianLogger.console_handler.removeFilter(_is_news)
+        undo.callback(BrianLogger.console_handler.removeFilter, _is_news)
+        for forget in (gputools.reset_gpu_selection, gputools.reset_cuda_installation):  # of any other build
+            forget()
+            undo.callback(forget)
+        capability = prefs[f"{BACKEND}.compute_capability"] or 8.0
+        if not compile_only:
+            card = chosen_card()
+            capability = _capability(card, gputools.get_cuda_runtime_version())
+            os.environ["CUDA_VISIBLE_DEVICES"] = card.uuid  # CUDA and nvidia-smi may count the cards in other orders
+        yield wanted | {f"{BACKEND}.compute_capability": capability}
+
+
+def check_fit(network: Network, duration: float) -> None:
+    """Once the code is generated: refuse a run that the card cannot hold, and warn of one that gains nothing."""
+    device, card = get_device(), chosen_card()
+    values = [(np.prod(variable.size), variable.dtype) for variable in device.arrays]
+    for monitor in (obj for obj in network.sorted_objects if isinstance(obj, StateMonitor)):
+        samples = monitor.n_indices * duration / monitor.clock.dt_
+        values += [(samples, variable.dtype) for variable in monitor.recorded_variables.values()]
+    needed = sum(count * np.dtype(dtype).itemsize for count, dtype in values)
+    needed += sum(array.values.nbytes for array in device.lookup_tables.values())
+    if card.memory is not None and needed > card.memory:
+        raise InputError(
+            f"The run needs about {needed / 1e9:.2f} GB on the card, and the {card.name} has {card.memory / 1e9:.2f} "
+            f"GB. Use smaller layers or a smaller batch, or record less. {gpus.OR_THE_CPU}"
+        )
+    dense = [obj.synapses for obj in network.sorted_objects if isinstance(obj, DenseSum)]
+    on_cpu = sum(len(synapses) * (synapses.batch + 12) for synapses in dense) / CPU_PRODUCTS_PER_MICROSECOND
+    if on_cpu < (on_gpu := LAUNCH_MICROSECONDS * device.launches_per_step):
+        warn(
+            f"This network is too small to gain from a GPU: a step's {device.launches_per_step} launches take an "
+            f"estimated {on_gpu} µs, and its sums about {max(on_cpu, 1):.0f} µs on one CPU core. Use backend='fused'."
+        )

@@ -241,7 +241,7 @@ class Task:
         with backends.activated(settings, compile_only=True), _explained():
             experiment = self.build(settings)
             self._prepare(settings, experiment, attach)
-            backends.run_standalone(experiment, experiment.circuit.network(), compile_only=True)
+            backends.run_standalone(settings, experiment, experiment.circuit.network(), compile_only=True)
             return len(get_device().code_objects)
 
     def _simulate(
@@ -255,7 +255,7 @@ class Task:
         """Run to the end. Returns the number of steps taken."""
         network = experiment.circuit.network()
         if backends.is_standalone(settings):
-            steps = backends.run_standalone(experiment, network)
+            steps = backends.run_standalone(settings, experiment, network)
             arrays = checkpoint.state_variables(experiment.circuit.groups.values())
             if failure := first_bad((name, variable.get_value()) for name, variable in arrays):
                 raise DivergedError(divergence(experiment, failure, "by the end of the run ('fused' finds the step)"))
