@@ -52,6 +52,7 @@ class MemoryLayer(LayerGroup):
         self.model, self.learns, self.learner, self.receivers = model, learns, learner if learns else None, receivers
         self.sensitivities = Sensitivities(model)
         self.suffixes = ("", "_im") if model.is_complex else ("",)
+        self._storing: list[tuple[NeuronGroup, str]] = []
         self._build_neurons()
         self.synapses = self._connect(source, passes_errors)
         self._averager = self._average_gradients() if learns and batch > 1 and model.learned else None
@@ -202,10 +203,20 @@ class MemoryLayer(LayerGroup):
             )
             memory.variables.add_reference(handle, receiver, variable, index=f"{handle}_index")
             if self.learns:
-                setattr(memory, f"{name}_error{suffix}", linked_var(receiver, "delta", index=index))
+                setattr(memory, f"{name}_error{suffix}", linked_var(receiver, self._stored_error(receiver), index=index))
         self.circuit.every_step(
             memory, f"to_{name}", code_of((f"to_{name}{s}", f"u{s}") for s in self.suffixes), "sense"
         )
+
+    def _stored_error(self, receiver: NeuronGroup) -> str:
+        """A link to a subexpression would look its constants up in this layer, so the receiver computes it."""
+        if "delta" not in receiver.equations.subexpr_names:
+            return "delta"
+        name = f"delta_for_{self.name}"
+        if name not in receiver.variables:
+            receiver.variables.add_array(name, len(receiver), dtype=receiver.variables["delta"].dtype)
+            self._storing.append((receiver, name))
+        return name
 
     def schedule_learning(self) -> None:
         circuit, sums = self.circuit, self.synapses.sums
@@ -214,6 +225,8 @@ class MemoryLayer(LayerGroup):
         )
         if not self.learns:
             return
+        for receiver, name in self._storing:
+            circuit.every_step(receiver, name, f"{name} = delta", "backward")
         totals = [(f"delta{s}", " + ".join(f"{name}_error{s}" for name in self.receivers)) for s in self.suffixes]
         circuit.every_step(self.group, "gather_errors", code_of(totals), "backward")
         circuit.place("backward", sums.get("feedback_pre"))

@@ -20,6 +20,15 @@ prefs["codegen.target"] = "numpy"
 TINY = {"sizes": [3, 7, 9, 2], "batch": 3, "epochs": 1, "duration": "300 ms", "test_sequences": 3, "progress": False}
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that take long")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
 @contextlib.contextmanager
 def on(device, dtype=np.float64, **options):
     set_device(device, **options)

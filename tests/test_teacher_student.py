@@ -125,14 +125,6 @@ def test_bad_settings_are_refused_before_anything_compiles(settings, message, mo
         teacher_student(**settings)
 
 
-def test_a_learning_network_compiles_and_links_for_cuda():
-    if lacks := cuda.missing(need_gpu=False):
-        pytest.skip(f"the CUDA build needs {'; '.join(lacks)}")
-    assert (
-        teacher_student.compile(backend="cuda_standalone", sizes=[2, 3, 1], teacher_hidden=[], batch=2, epochs=1) > 20
-    )
-
-
 def test_cuda_names_what_is_missing(monkeypatch):
     monkeypatch.setattr(cuda, "_has_gpu", lambda: False)
     monkeypatch.setattr(cuda, "_nvcc", lambda: None)

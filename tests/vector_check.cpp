@@ -55,6 +55,7 @@ template <class T> void all(double tolerance) {
     bf::sweep<T>(0, 999, [&](int64_t k, int n) { bf::store(y + k, bf::name(of(bf::load(x + k, n))), n); }); \
     for (int k = 0; k < 999; k++) check(y[k], name(of(double(x[k]))), tolerance);
     FUNCTION(exp, ) FUNCTION(tanh, ) FUNCTION(sin, ) FUNCTION(cos, ) FUNCTION(sqrt, bf::abs) FUNCTION(trunc, )
+    FUNCTION(log, 1 + bf::abs)
     for (int length = 1; length < 40; length++) {  // partial vectors of every length leave their neighbours alone
         bool truth[41] = {}, opposite[41] = {};
         T copy[41] = {};
