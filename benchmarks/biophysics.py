@@ -60,7 +60,7 @@ class Biophysics(Runs):
             result = tracking(neuron="self-tuning", lag=False, progress=False, **settings)
             ahead = np.concatenate([values.ravel() for name, values in result.weights.items() if "ahead" in name])
             print(f"From τ′ = {start} ms, the worst mismatch after 60 s is {np.abs(ahead / 0.1 - 1).max():.1%}.")
-        shared = {"tau": "0.1 s", "epochs": 30, "test_sequences": 50, "learning_rate": "search"}
+        shared = {"tau": "0.1 s", "epochs": 20, "test_sequences": 50, "learning_rate": "search"}
         conditions: dict[str, dict[str, Any]] = {"τ′ = τ": shared}
         for ratio in (0.5, 1.5):
             mismatched = shared | {"tau_prime": f"{0.1 * ratio:g} s"}

@@ -27,6 +27,11 @@ def _own_helpers(source: str, number: int) -> str:
     )
 
 
+def _can_join(file: Path) -> bool:
+    """The files that prepare a spike queue declare their helpers outside any namespace, so two of them would clash."""
+    return not (file.suffix == ".cu" and file.name.startswith("before_run_"))
+
+
 def merge_sources(project: Path) -> None:
     makefile = project / "makefile"
     text = makefile.read_text()
@@ -35,7 +40,7 @@ def merge_sources(project: Path) -> None:
         raise RuntimeError(f"'{makefile}' lists no sources. This version of Brian is not supported.")
     names = [Path(name) for name in listed[1].split()]
     for stem, folder in (("all_others", "."), ("all_code_objects", "code_objects")):
-        parts = [name for name in names if name.parent == Path(folder)]
+        parts = [name for name in names if name.parent == Path(folder) and _can_join(project / name)]
         merged = Path(stem).with_suffix(parts[0].suffix)
         sources = [(project / part).read_text() for part in parts]
         if folder == "code_objects":

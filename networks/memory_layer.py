@@ -203,7 +203,9 @@ class MemoryLayer(LayerGroup):
             )
             memory.variables.add_reference(handle, receiver, variable, index=f"{handle}_index")
             if self.learns:
-                setattr(memory, f"{name}_error{suffix}", linked_var(receiver, self._stored_error(receiver), index=index))
+                setattr(
+                    memory, f"{name}_error{suffix}", linked_var(receiver, self._stored_error(receiver), index=index)
+                )
         self.circuit.every_step(
             memory, f"to_{name}", code_of((f"to_{name}{s}", f"u{s}") for s in self.suffixes), "sense"
         )

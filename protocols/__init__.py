@@ -1,5 +1,7 @@
 """The tasks, each one call that returns a `Result`; sweeps over them; their figures; and the means to write one."""
 
+from typing import TYPE_CHECKING
+
 from neuron_models import InputError
 
 from . import moved  # noqa: F401
@@ -14,16 +16,22 @@ from .running.sweeps import sweep
 from .running.task import Task
 from .running.watch import DivergedError
 from .storage.result import Result, labelled, load
-from .tasks.cartpole import cartpole, save_animation
-from .tasks.fit import fit
-from .tasks.gym import Policy, gym
+from .tasks.cartpole import save_animation
+from .tasks.gym import Policy
 from .tasks.predicting import predict
-from .tasks.reach import reach
-from .tasks.response import response
 from .tasks.sequences import Score, Sequences, sequence_circuit
-from .tasks.teacher_student import teacher_student
-from .tasks.tracking import tracking
-from .tasks.trials import trials
+
+if TYPE_CHECKING:  # editors cannot see the settings in a signature that is made at run time
+    from .signatures import cartpole, fit, gym, reach, response, teacher_student, tracking, trials
+else:
+    from .tasks.cartpole import cartpole
+    from .tasks.fit import fit
+    from .tasks.gym import gym
+    from .tasks.reach import reach
+    from .tasks.response import response
+    from .tasks.teacher_student import teacher_student
+    from .tasks.tracking import tracking
+    from .tasks.trials import trials
 
 __all__ = [
     "DivergedError",

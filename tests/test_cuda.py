@@ -56,7 +56,7 @@ def test_a_step_at_the_papers_size_is_right_and_cheap(counts):
 
 
 SPIKING = NeuronModel(
-    "dv/dt = (1.2 + f - v)/(10*ms) : 1\ndu/dt = -u/(5*ms) : 1\nstep : 1 (shared, constant)",
+    "dv/dt = (1.2 + f - v)/(10*ms) : 1\ndu/dt = -u/(5*ms) : 1",
     threshold="v > 1",
     reset="v = v*dt/second + exp(-dt/ms)/10; u += 0.2",
     refractory=2 * ms,

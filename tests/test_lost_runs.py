@@ -27,7 +27,7 @@ def test_a_folder_in_use_is_refused_until_its_run_is_killed(tmp_path):
     with subprocess.Popen([sys.executable, "-c", HOLDING, tmp_path], stdout=subprocess.PIPE) as other:
         other.stdout.readline()
         try:
-            with pytest.raises(InputError, match="(?i)another run"):
+            with pytest.raises(InputError, match=r"(?i)another run"):
                 teacher_student(**QUICK, out=tmp_path)
         finally:
             other.kill()

@@ -158,7 +158,7 @@ DOUBLING = (
 @pytest.mark.parametrize(
     ("flag", "text", "cause"),
     [
-        ("--equations", DOUBLING, "expand|written out|large"),
+        ("--equations", DOUBLING, "Written out"),
         ("--equations", "du/dt = (f*7**7**7**7 - u)/second : 1", "large|power"),
         ("--config", "sizes = " + "[" * 3000 + "]" * 3000, "nest"),
     ],
@@ -177,5 +177,5 @@ def test_a_cluster_jobs_memory_limit_counts(tmp_path, monkeypatch, line, file):
     (tmp_path / file).write_text("500000000\n")
     monkeypatch.setattr(memory, "CGROUPS", tmp_path)
     monkeypatch.setattr(memory, "OWN_CGROUPS", saved(tmp_path, line, "own"))
-    with pytest.raises(InputError, match="may use 0.5 GB"):
+    with pytest.raises(InputError, match=r"may use 0\.5 GB"):
         fit(FRAME, hidden=[3000, 3000])

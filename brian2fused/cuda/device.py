@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, MutableMapping
 from types import SimpleNamespace
 from typing import Any
-from unittest import mock
 
 import brian2cuda.device
 import numpy as np
@@ -24,12 +23,12 @@ HALT_STEPS = 500
 
 
 @contextlib.contextmanager
-def _in_double_precision() -> Iterator[None]:
-    before, prefs.core.default_float_dtype = prefs.core.default_float_dtype, np.float64
+def _replaced(entries: MutableMapping[str, Any], key: str, value: Any) -> Iterator[None]:
+    before, entries[key] = entries[key], value
     try:
         yield
     finally:
-        prefs.core.default_float_dtype = before
+        entries[key] = before
 
 
 def _needs_double(variables: Mapping[str, Any], written: set[str]) -> bool:
@@ -78,10 +77,13 @@ class TunedDevice(brian2cuda.device.CUDAStandaloneDevice):
         self.lookup_tables |= {each.name: each for each in variables.values() if isinstance(each, TimedArray)}
         written = set(re.findall(r"(?m)^\s*(\w+)\s*[-+*/]?=[^=]", "\n".join(abstract_code.values())))
         double = _needs_double(variables, written | {"dense_target"})
-        with _in_double_precision() if double else contextlib.nullcontext():
+        with _replaced(prefs, "core.default_float_dtype", np.float64) if double else contextlib.nullcontext():
             made = super().code_object(owner, name, abstract_code, variables, template_name, *more, **options)
         if double:
             self.in_double.add(made.name)
+        if template_name == "synapses":  # it names the default clock, whichever the pathway has
+            clock = options["template_kwds"]["pathway"].clock
+            made.code.cu_file = made.code.cu_file.replace("defaultclock.timestep", f"{clock.name}.timestep")
         if uniform:
             made.template_name = "threshold"  # by which brian2cuda knows to prepare its events
         if template_name == "buffered_monitor":
@@ -96,10 +98,10 @@ class TunedDevice(brian2cuda.device.CUDAStandaloneDevice):
             return code if name and name[1] in self.in_double else rounded(code)
 
         with contextlib.ExitStack() as undo:
-            undo.enter_context(mock.patch.object(brian2cuda.device, "replace_floating_point_literals", unless_double))
+            undo.enter_context(_replaced(vars(brian2cuda.device), "replace_floating_point_literals", unless_double))
             for variables in (self.code_objects[name].variables for name in self.in_double):
                 if "dt" in variables and prefs.core.default_float_dtype == np.float32:  # it expects a rounded copy
-                    undo.enter_context(mock.patch.dict(variables, dt=SimpleNamespace(real_var=variables["dt"])))
+                    undo.enter_context(_replaced(variables, "dt", SimpleNamespace(real_var=variables["dt"])))
             super().generate_codeobj_source(writer)
 
     def halt_when(self, network_name: str, clock: Any, variable: ArrayVariable) -> None:

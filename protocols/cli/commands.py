@@ -110,12 +110,12 @@ def run_sweep(task: Task, over: Sequence[Sequence[str]] = (), **options: Any) ->
     flags = set(options)
     options = _settings(options)
     options.pop("resume", None)  # a sweep always does
-    table = options.pop("over", {})
-    if not isinstance(table, dict):
-        raise InputError(f"over = {table!r} is not a table. Write [over], then a line such as seed = [0, 1, 2].")
-    for part in [name for name, entry in table.items() if isinstance(entry, dict)]:  # TOML reads neuron.tau as a table
-        table |= {f"{part}.{name}": values for name, values in table.pop(part).items()}
-    axes = {name.replace("-", "_"): values for name, values in table.items() if name.replace("-", "_") not in flags}
+    stated = options.pop("over", {})
+    if not isinstance(stated, dict):
+        raise InputError(f"over = {stated!r} is not a table. Write [over], then a line such as seed = [0, 1, 2].")
+    for part in [name for name, entry in stated.items() if isinstance(entry, dict)]:  # TOML reads neuron.tau as a table
+        stated |= {f"{part}.{name}": values for name, values in stated.pop(part).items()}
+    axes = {name.replace("-", "_"): values for name, values in stated.items() if name.replace("-", "_") not in flags}
     axes |= {name.replace("-", "_"): values for name, *values in over}
     data = sweep(task, axes, **{name: value for name, value in options.items() if name not in axes or name in flags})
     scalars = [

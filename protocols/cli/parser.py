@@ -180,6 +180,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     BrianLogger.suppress_name("unused_brian_object")
     logging.getLogger("brian2.groups.group").addFilter(lambda record: "has NaN" not in record.getMessage())
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))  # as when a cluster ends a job
+    logging.captureWarnings(False)  # Brian would wrap each warning in a line of its log
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"  # type: ignore[assignment]
     try:
         return _run(sys.argv[1:] if arguments is None else arguments)

@@ -13,6 +13,7 @@ from ..tasks.cartpole import cartpole
 from .section import Claim, Effort, Plan, Runs, Section, claim, finished, scores, seeded, span
 
 MISMATCHES = (0.25, 0.5, 0.9, 1.1, 1.5)
+MEMORIES = (10, 25, 63)
 
 
 def _plan_cartpole(effort: Effort) -> Plan:
@@ -80,7 +81,7 @@ def _plan_reach(effort: Effort) -> Plan:
         "leaky": (reaching.reach, seeded(effort, neuron="leaky", **shared)),
     }
     for rule in ("rtrl", "spatial"):
-        for size in (10, 158) if effort == "quick" else (10, 40, 158):
+        for size in MEMORIES[::2] if effort == "quick" else MEMORIES:
             plan[rule, size] = reaching.reach, seeded(effort, rule=rule, memory=size, **shared)
     return plan
 
@@ -107,7 +108,7 @@ def _draw_reach(runs: Runs) -> Any:
 
 def _claims_reach(runs: Runs) -> list[Claim]:
     loss = {key: np.array(scores(results, "normalized_loss")) for key, results in runs.items()}
-    few, many = (loss["spatial", size] / loss["rtrl", size] for size in (10, 158))
+    few, many = (loss["spatial", size] / loss["rtrl", size] for size in (MEMORIES[0], MEMORIES[-1]))
     return [
         claim(
             "Figure 5C",
@@ -140,7 +141,7 @@ def _claims_reach(runs: Runs) -> list[Claim]:
         claim(
             "Figure 5D",
             "Learning the memory matters more when there is less of it.",
-            "spatial BP over RTRL is larger at 10 neurons than at 158",
+            f"spatial BP over RTRL is larger at {MEMORIES[0]} neurons than at {MEMORIES[-1]}",
             f"{span(few)}× and {span(many)}×",
             few > many,
         ),

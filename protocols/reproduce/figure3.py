@@ -13,7 +13,7 @@ from ..tasks.teacher_student import teacher_student
 from ..tasks.tracking import tracking
 from .section import Claim, Effort, Plan, Runs, Section, claim, draw_spread, scores, seeded, span
 
-EPOCHS = 30
+EPOCHS = 20
 LEARNING_TAUS = (0.003, 0.01, 0.03, 0.1, 0.3, 1)
 ADAPTIVE_TAUS, ADAPTIVE_RATIOS = LEARNING_TAUS[1:], (0.1, 0.3, 1)
 MISMATCH_TAU, MISMATCH_RATIOS = 0.1, (0.25, 0.5, 0.75, 0.9, 1.1, 1.5, 2)

@@ -15,10 +15,9 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
-from brian2 import BrianLogger, Network, StateMonitor, get_device, prefs
+from brian2 import BrianLogger, Network, NeuronGroup, StateMonitor, get_device, prefs
 
 from brian2fused.cuda.libraries import packaged
 from brian2fused.dense.sums import DenseSum
@@ -31,6 +30,7 @@ BACKEND = "devices.cuda_standalone.cuda_backend"
 FAST_MATH = ("-use_fast_math", "--use_fast_math", "-ffast-math")  # with these, a negative u**2.0 is NaN
 LAUNCH_MICROSECONDS = 5
 CPU_PRODUCTS_PER_MICROSECOND = 40_000  # on one core, where fetching a weight costs as much as a dozen
+CPU_STATES_PER_MICROSECOND = 2000
 
 
 def _nvcc() -> str | None:
@@ -81,6 +81,18 @@ def _is_news(record: logging.LogRecord) -> bool:
     """brian2cuda lists every preference at each build, and warns of 64-bit integers that ours never fill."""
     routine = record.levelno <= logging.INFO or "64bit integer" in record.getMessage()
     return not (routine and "brian2cuda" in record.name)
+
+
+@contextlib.contextmanager
+def _environment(**values: str) -> Iterator[None]:
+    before = {name: os.environ[name] for name in values if name in os.environ}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name in values:
+            del os.environ[name]
+        os.environ.update(before)
 
 
 def chosen_card() -> gpus.Card:
@@ -137,7 +149,7 @@ def toolchain(compile_only: bool) -> Iterator[dict[str, Any]]:
         environment = {
             key: os.pathsep.join(filter(None, [*map(str, added), os.environ.get(key)])) for key, added in paths.items()
         }
-        undo.enter_context(mock.patch.dict(os.environ, {**environment, "CUDA_PATH": str(root)}))
+        undo.enter_context(_environment(**environment, CUDA_PATH=str(root)))
         BrianLogger.console_handler.addFilter(_is_news)
         undo.callback(BrianLogger.console_handler.removeFilter, _is_news)
         for forget in (gputools.reset_gpu_selection, gputools.reset_cuda_installation):  # of any other build
@@ -147,7 +159,8 @@ def toolchain(compile_only: bool) -> Iterator[dict[str, Any]]:
         if not compile_only:
             card = chosen_card()
             capability = _capability(card, gputools.get_cuda_runtime_version())
-            os.environ["CUDA_VISIBLE_DEVICES"] = card.uuid  # CUDA and nvidia-smi may count the cards in other orders
+            # By its UUID, as CUDA and nvidia-smi may count the cards in other orders.
+            undo.enter_context(_environment(CUDA_VISIBLE_DEVICES=card.uuid))
         yield wanted | {f"{BACKEND}.compute_capability": capability}
 
 
@@ -167,8 +180,10 @@ def check_fit(network: Network, duration: float) -> None:
         )
     dense = [obj.synapses for obj in network.sorted_objects if isinstance(obj, DenseSum)]
     on_cpu = sum(len(synapses) * (synapses.batch + 12) for synapses in dense) / CPU_PRODUCTS_PER_MICROSECOND
+    neurons = [obj for obj in network.sorted_objects if type(obj) is NeuronGroup]
+    on_cpu += sum(len(group) * len(group.equations.diff_eq_names) for group in neurons) / CPU_STATES_PER_MICROSECOND
     if on_cpu < (on_gpu := LAUNCH_MICROSECONDS * device.launches_per_step):
         warn(
             f"This network is too small to gain from a GPU: a step's {device.launches_per_step} launches take an "
-            f"estimated {on_gpu} µs, and its sums about {max(on_cpu, 1):.0f} µs on one CPU core. Use backend='fused'."
+            f"estimated {on_gpu} µs, and its work about {max(on_cpu, 1):.0f} µs on one CPU core. Use backend='fused'."
         )

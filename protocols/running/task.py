@@ -74,8 +74,13 @@ def _explained() -> Iterator[None]:
         while cause is not None and cause.__cause__ is not None:
             cause = cause.__cause__
         reason = cause.args[0] if isinstance(cause, KeyError) else cause
+        remedy = "Correct them."
+        if "No implementation available" in str(reason):
+            remedy = (
+                "Give each of your functions code for that target with brian2.implementation, or use backend='fused'."
+            )
         raise InputError(
-            f"Brian cannot run the equations of '{error._brian_objname}': {str(reason).rstrip('.')}. Correct them."
+            f"Brian cannot run the equations of '{error._brian_objname}': {str(reason).rstrip('.')}. {remedy}"
         ) from error
 
 
@@ -224,8 +229,11 @@ class Task:
         if getattr(settings, "weights", None) is not None:
             recording.load_weights(experiment.circuit, settings.weights)  # type: ignore[attr-defined]
         readers = [recording.measure_lag(experiment)] if getattr(settings, "lag", False) else []
+        records_attached = any(path.partition(".")[0] not in experiment.circuit.groups for path in settings.record)
+        if attach is not None and records_attached:
+            attach(experiment.circuit)
         readers.append(recording.record(settings, experiment))
-        if attach is not None:
+        if attach is not None and not records_attached:
             attach(experiment.circuit)
         backends.prepare(settings, experiment)
         return readers

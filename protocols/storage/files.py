@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import math
 import os
 import re
 import tempfile
@@ -33,7 +34,8 @@ LOCK_FILE = ".running"
 def read_bytes(path: str | os.PathLike[str], what: str, most: int | None = None) -> bytes:
     try:
         with open(path, "rb") as file:
-            content = file.read(-1 if most is None else most + 1)
+            expected = os.fstat(file.fileno()).st_size or math.inf  # `read` reserves all that it is asked for
+            content = file.read(-1 if most is None else int(min(most, expected)) + 1)
     except OSError as error:
         raise InputError(f"The {what} '{path}' cannot be read: {error.strerror}. Check the path.") from None
     if most is not None and len(content) > most:

@@ -67,7 +67,9 @@ class Table:
             found += [key for key in self.columns if key.startswith(f"{name}_")]
         if len(found) != 1:
             hint = "" if self.origin.has_header else " The data has no header, so its columns are numbered."
-            raise InputError(f"{unknown('column', name, list(self.columns)[:200])}{hint}")
+            raise InputError(
+                f"{unknown('column', name, list(self.columns)[:200])}{hint} Name one with --target or --ignore."
+            )
         return found[0]
 
     def gaps(self, name: str) -> np.ndarray:
