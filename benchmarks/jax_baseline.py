@@ -1,4 +1,4 @@
-"""Our networks' time steps in JAX, as baselines: jit and lax.scan, in float32, from the values that a circuit started with."""
+"""Our networks' time steps in JAX, as baselines: jit and lax.scan, in float32, from a circuit's first values."""
 
 from __future__ import annotations
 

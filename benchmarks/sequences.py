@@ -1,4 +1,4 @@
-"""Online learning with memory neurons, on MNIST-1D and two cognitive tasks: ``python -m benchmarks.sequences [NAME ...]``."""
+"""Memory neurons on MNIST-1D and two cognitive tasks: ``python -m benchmarks.sequences [NAME ...]``."""
 
 from __future__ import annotations
 

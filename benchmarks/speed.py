@@ -13,6 +13,7 @@ import brian2 as b2
 import numpy as np
 
 from neuron_models import PROSPECTIVE
+from neuron_models.values import as_array
 from plasticity import BP, HEP
 from protocols import Experiment, Sequences, Task, cartpole, figures, protocol, teacher_student
 from protocols.running import backends
@@ -81,7 +82,11 @@ def jax_timer(task: Task, given: dict[str, Any]) -> Timer:
     if "memory" in given:
         models = [jax_baseline.memory(initial)]
     elif "rule" in given:
-        models = [jax_baseline.holomorphic(initial, **{name: float(value) for name, value in HEP.parameters.items()})]
+        models = [
+            jax_baseline.holomorphic(
+                initial, **{name: float(as_array(value)) for name, value in HEP.parameters.items()}
+            )
+        ]
     else:
         generators = ("threefry2x32", "rbg", "unsafe_rbg") if "noise" in given else ("threefry2x32",)
         models = [

@@ -181,9 +181,8 @@ def main() -> None:
         print(f"Geometric mean: {np.exp(np.mean(np.log(gains))):.2f}×")
         if not arguments.only:
             times = interleaved({name: operation_timer(name) for name in ("runtime", "fused")}, arguments.rounds)
-            print(
-                f"A network operation at every step: {', '.join(f'{k} {np.median(v):.1f}' for k, v in times.items())} µs"
-            )
+            medians = ", ".join(f"{name} {np.median(each):.1f}" for name, each in times.items())
+            print(f"A network operation at every step: {medians} µs")
 
 
 if __name__ == "__main__":

@@ -115,7 +115,7 @@ def standalone_timer(task: Task, folder: Path, steps: int, **given: Any) -> Time
     with backends.activated(settings):
         experiment = task.build(settings)
         experiment.steps = steps
-        backends.run_standalone(experiment, experiment.circuit.network())
+        backends.run_standalone(settings, experiment, experiment.circuit.network())
         shutil.copytree(get_device().project_dir, folder)
     return binary_timer(folder, steps)
 

@@ -74,7 +74,10 @@ class Program:
         loop.next_double = ctypes.cast(self._generator.ctypes.next_double, c_void_p)
         loop.generator, loop.twister = self._generator.ctypes.state_address, twister_address(self._generator)
         self._spare = ctypes.c_int32(), c_double()  # stands in for NumPy's, if that cannot be found
-        loop.has_gauss, loop.gauss = spare_gaussian() or map(ctypes.addressof, self._spare)
+        loop.has_gauss, loop.gauss = spare_gaussian() or (
+            ctypes.addressof(self._spare[0]),
+            ctypes.addressof(self._spare[1]),
+        )
         self._copies_spare = spare_gaussian() is None and any(kernel.draws_normal for kernel in self.kernels)
         self._address = ctypes.addressof(loop)
         for step, entry in zip(self.steps, self._entries, strict=True):

@@ -13,7 +13,7 @@ from brian2fused import DenseSynapses
 from neuron_models.editing import as_equations, as_text
 from neuron_models.errors import InputError
 from neuron_models.parsing import spelled_keys
-from neuron_models.values import Value
+from neuron_models.values import Value, as_array
 
 from .checks import check_circuit
 from .connection import Limits
@@ -113,7 +113,7 @@ class Circuit:
             as_equations(as_text(equations) if isinstance(equations, str) else equations),
             spelled_keys(parameters or {}),
         )
-        arrays = {key: values.pop(key) for key in list(values) if np.ndim(values[key])}
+        arrays = {key: values.pop(key) for key in list(values) if as_array(values[key]).ndim}
         declared = [
             SingleEquation(PARAMETER, key, get_dimensions(value), flags=["constant"]) for key, value in arrays.items()
         ]
@@ -127,7 +127,7 @@ class Circuit:
                 group.variables[key].set_value(np.broadcast_to(np.asarray(value), (batch, size)).ravel())
             except ValueError:
                 raise InputError(
-                    f"{key} has the shape {np.shape(value)}, which does not fit the {batch} x {size} neurons of "
+                    f"{key} has the shape {as_array(value).shape}, which does not fit the {batch} x {size} neurons of "
                     f"'{name}'. Give one value, a Spread, or a list with a model for each layer."
                 ) from None
         if "stream" in equations.names:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from brian2 import Quantity, have_same_dimensions, second
@@ -106,11 +107,11 @@ class Connection:
             fits = (self.excitatory == 0 or pair[1] >= 0) and (self.excitatory == 1 or pair[0] <= 0)
             self._require("bounds", fits, f"bounds that allow the signs of excitatory = {self.excitatory}")
 
-    def _given(self) -> dict[str, object]:
+    def _given(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self)[2:] if getattr(self, f.name) is not f.default}
 
     def __repr__(self) -> str:
-        shown = [f"{k}={f'array{np.shape(v)}' if np.ndim(v) == 2 else v}" for k, v in self._given().items()]  # type: ignore[arg-type]
+        shown = [f"{k}={f'array{np.shape(v)}' if np.ndim(v) == 2 else v}" for k, v in self._given().items()]
         return f"Connection({', '.join([str(self.source), str(self.target), *shown])})"
 
     def __eq__(self, other: object) -> bool:
@@ -155,8 +156,8 @@ class Limits:
         self.signs = None
         if connection.excitatory is not None:
             self.signs = np.where(np.arange(shape[0]) < round(connection.excitatory * shape[0]), 1.0, -1.0)[:, None]
-            self.low = np.where(self.signs > 0, max(self.low, 0), self.low)
-            self.high = np.where(self.signs < 0, min(self.high, 0), self.high)
+            self.low = np.where(self.signs > 0, np.maximum(self.low, 0), self.low)
+            self.high = np.where(self.signs < 0, np.minimum(self.high, 0), self.high)
         self.is_bounded = connection.bounds is not None or self.signs is not None
 
     def balanced(self, drawn: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from neuron_models import InputError, NeuronModel
 from neuron_models.complex_numbers import complex_names, imaginary, split_complex, split_statements
 from neuron_models.editing import as_equations, as_parameter, flagged, substitute, without, without_flag, zero_of
 from neuron_models.parsing import Statement
-from neuron_models.values import Value
+from neuron_models.values import Value, as_array
 
 from .circuit import Circuit
 from .compartments import Dynamics, identifiers
@@ -140,7 +140,7 @@ class LayerGroup:
             self.name,
             self.shape[1],
             equations,
-            {name: value for name, value in values.items() if name in used or not np.ndim(value)},
+            {name: value for name, value in values.items() if name in used or not as_array(value).ndim},
             self.shape[0],
             method=self._method(complex_variables),
             events={"restart": "starting > 0"} if self.restart_code else {},

@@ -47,7 +47,7 @@ class LayeredNetwork:
         self.synapses: list[DenseSynapses] = [each.group for each in self._connections]
         self.biases: list[DenseSynapses] = [each.group for each in self._biases]
         self.direct: list[DenseSynapses] = [each.group for each in self._direct]
-        holders = [*self._connections, *self._biases, *self._direct, *self.parts]
+        holders: list[Synapses | Neurons] = [*self._connections, *self._biases, *self._direct, *self.parts]
         self.learned = [(each.group, name) for each in holders for name in dict.fromkeys(each.saved)]
         if description.rule is not None:
             circuit.learned += self.learned

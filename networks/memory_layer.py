@@ -193,7 +193,7 @@ class MemoryLayer(LayerGroup):
         return substitute(code_of(statements), self.scope.names("neuron"))
 
     def show(self, name: str, receiver: NeuronGroup, variable: str, first: int) -> None:
-        """Copy the real parts of `u`, then the imaginary ones, to each copy of a receiver from its neuron `first` on."""
+        """Copy the real parts of `u`, then the imaginary ones, to each copy of a receiver, from neuron `first`."""
         (batch, size), memory = self.shape, self.group
         for part, suffix in enumerate(self.suffixes):
             starts = first + part * size + np.arange(batch) * (len(receiver) // batch)

@@ -46,7 +46,7 @@ def instability(network: LayeredNetwork, copy: int) -> str | None:
         growth = growth_per_step(neuron, eigenvalues, dt)
     except InputError:  # it has no rest at which to tell
         return None
-    if growth.max() <= max(1, growth_per_step(neuron, 0, dt)) + 1e-9:
+    if growth.max() <= np.maximum(1, growth_per_step(neuron, 0, dt)) + 1e-9:
         return None
     worst = eigenvalues[growth.argmax()]
     tau_a = np.ceil(1.2 * abs(1 - worst) ** 2 / (1 - worst.real) / 2) * 1e3 * float(dt)

@@ -14,7 +14,7 @@ from .editing import as_equations, unit_of
 from .errors import InputError, unknown
 from .integration import check_method
 from .parsing import Variables, parse, parse_statements
-from .values import Value, check_finite
+from .values import Value, as_array, check_finite
 
 if TYPE_CHECKING:
     from .model import NeuronModel
@@ -79,7 +79,9 @@ def _check_units(model: NeuronModel, known: dict[str, Value]) -> None:
         if name.startswith("tau") and get_dimensions(value) is second.dim:
             shortest = np.min(np.asarray(value))
             if shortest < 0 or (shortest == 0 and name != "tau_prime"):
-                raise InputError(f"{name} = {np.min(value)} is not positive. Use a time above zero, such as 100 ms.")
+                raise InputError(
+                    f"{name} = {as_array(value).min()} is not positive. Use a time above zero, such as 100 ms."
+                )
 
 
 def _check_assignment(name: str, value: Value, targets: list[str], variables: Variables, what: str) -> None:

@@ -20,7 +20,7 @@ from .errors import InputError, warn
 from .integration import Method, step_statements
 from .numeric import Numbers, System, evaluate
 from .parsing import Statement, parse, parse_statements
-from .values import Value
+from .values import Value, as_array
 
 if TYPE_CHECKING:
     from .model import NeuronModel
@@ -37,7 +37,7 @@ def as_error_names(equations: Equations, parameters: Iterable[str], state: str) 
 def medians(values: Mapping[str, Value]) -> dict[str, Value]:
     """One number for each parameter."""
     return {
-        name: Quantity(np.median(np.asarray(value)), get_dimensions(value)) if np.ndim(value) else value
+        name: Quantity(np.median(np.asarray(value)), get_dimensions(value)) if as_array(value).ndim else value
         for name, value in values.items()
     }
 
@@ -154,7 +154,7 @@ class Compartment:
         system = self.system(hold_initial=hold_initial)
         numbers = medians(self.values) | system.numbers
         known = tuple(
-            (name, self.values[name] if isinstance(self.values.get(name), Function) else float(value))
+            (name, self.values[name] if isinstance(self.values.get(name), Function) else float(as_array(value)))
             for name, value in numbers.items()
         )
         threshold = None if hold_initial else self.threshold

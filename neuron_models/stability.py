@@ -14,7 +14,7 @@ from .errors import InputError
 from .model import NeuronModel
 from .numeric import System, transfer
 from .parsing import parse
-from .values import Value
+from .values import Value, as_array
 
 
 def _check_finite(compartment: Compartment, system: System, point: np.ndarray) -> None:
@@ -24,7 +24,7 @@ def _check_finite(compartment: Compartment, system: System, point: np.ndarray) -
         if not usable[..., row].all():
             used = sorted(reads(system.equations, [name]) & compartment.values.keys())
             numbers = [key for key in used if not isinstance(compartment.values[key], Function)]
-            shown = ", ".join(f"{key} = {np.min(compartment.values[key])}" for key in numbers) or "its numbers"
+            shown = ", ".join(f"{key} = {as_array(compartment.values[key]).min()}" for key in numbers) or "its numbers"
             if system.step is None:
                 raise InputError(f"With {shown}, the equation for '{name}' divides by zero or overflows. Change one.")
             raise InputError(
@@ -40,7 +40,9 @@ def _check_decay(compartment: Compartment, system: System, matrix: np.ndarray) -
         if fastest * dt < -1 - 1e-6:
             used = system.equations[state].identifiers & compartment.values.keys()
             times = [name for name in used if get_dimensions(compartment.values[name]) is second.dim]
-            times = [name for name in times if np.isclose(-fastest * float(np.min(compartment.values[name])), 1)]
+            times = [
+                name for name in times if np.isclose(-fastest * float(as_array(compartment.values[name]).min()), 1)
+            ]
             name = times[0] if times else f"the time constant of '{state}'"
             remedy = f"{name} >= dt or a smaller dt" if times else "a smaller dt, or method='exponential_euler'"
             raise InputError(

@@ -52,6 +52,11 @@ class Uniform:
 Value: TypeAlias = float | Quantity | np.ndarray | Spread | Uniform | Function | str
 
 
+def as_array(value: Value) -> np.ndarray:
+    """With its unit. What is no number gives an array without dimensions."""
+    return np.asanyarray(value)
+
+
 def as_function(value: Value) -> Value:
     """A Python function with Brian's `check_units` becomes a `Function`; anything else stays.
 

@@ -27,10 +27,11 @@ def weight_gradients(sensitivities: Sensitivities) -> str:
     """Synaptic lines for `grad`, and for the `grad_im` of a complex weight."""
     if sensitivities.is_holomorphic:
         return f"grad = delta_post*conj({sensitivities.effects['w'][0]}) : 1 (batch mean)"
-    return "\n".join(
-        f"{weight.replace('w', 'grad')} = {_with_error(sensitivities, sensitivities.effects[weight], '_post')} : 1 (batch mean)"
-        for weight in sensitivities.inputs
-    )
+    lines = []
+    for weight in sensitivities.inputs:
+        gradient = _with_error(sensitivities, sensitivities.effects[weight], "_post")
+        lines.append(f"{weight.replace('w', 'grad')} = {gradient} : 1 (batch mean)")
+    return "\n".join(lines)
 
 
 def feedback_through_memory(sensitivities: Sensitivities) -> str:

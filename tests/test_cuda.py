@@ -122,7 +122,7 @@ def two_spiking_synapses(circuit):
     for name, weight in (("fast", 1), ("late", 100)):
         synapses = b2.Synapses(source, target, on_pre=f"count += {weight}", clock=circuit.clock, name=name)
         circuit.add(synapses).connect()
-    synapses.delay = "(1 + i + j)*ms"
+    synapses.delay = 3 * ms
 
 
 @pytest.mark.parametrize("backend", ["cpp_standalone", pytest.param("cuda_standalone", marks=pytest.mark.slow)])

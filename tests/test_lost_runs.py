@@ -20,7 +20,12 @@ from protocols.tasks.gym_environments import open_environment
 from protocols.tasks.gym_spaces import survey
 
 QUICK = TINY | {"epochs": 0, "duration": "210 ms", "backend": "numpy"}
-HOLDING = "import sys, time, pathlib, protocols.storage.files as f\nwith f.locked(pathlib.Path(sys.argv[1])): print(flush=True); time.sleep(99)"
+HOLDING = """
+import pathlib, sys, time, protocols.storage.files
+with protocols.storage.files.locked(pathlib.Path(sys.argv[1])):
+    print(flush=True)
+    time.sleep(99)
+"""
 
 
 def test_a_folder_in_use_is_refused_until_its_run_is_killed(tmp_path):

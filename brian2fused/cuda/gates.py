@@ -15,7 +15,7 @@ HELPERS = """
 static const auto _modulo = [](const long long a, const long long b) { return (a % b + b) % b; };
 static const auto _quotient = [](const long long a, const long long b) { return (a - (a % b + b) % b) / b; };
 """
-SYMBOLS = {
+SYMBOLS: dict[type, str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.And: "&&", ast.Or: "||"},
     **{ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="},
 }
@@ -41,7 +41,7 @@ def _name(name: str, group: Any, clock: Any) -> str:
         return f"{clock.name}.timestep[0]"
     if isinstance(variable, Constant):
         return _whole(variable.value.item() if hasattr(variable.value, "item") else variable.value)
-    owner = getattr(variable, "owner", None)
+    owner: Any = getattr(variable, "owner", None)
     if isinstance(variable, Subexpression):
         return _translated(variable.expr, owner, clock)
     updater = getattr(owner, "subexpression_updater", None)
@@ -81,7 +81,7 @@ def gates(objects: Sequence[Any]) -> dict[str, str]:
 
     A skipped threshold leaves its last events behind, so all that read them must come later and be skipped with it.
     """
-    found = {}
+    found: dict[str, str] = {}
     for position, threshold in enumerate(objects):
         if not isinstance(threshold, Thresholder) or threshold.when == "before_start":
             continue

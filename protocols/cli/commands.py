@@ -93,7 +93,7 @@ def compare(**options: Any) -> Report:
     results = []
     for name, model in models.items():
         again = not overwrite and any((out / name / file).exists() for file in (RESULT_FILE, CHECKPOINT_FILE))
-        curve = {"curve_points": COMPARE_CURVE_POINTS if not again or _has_curve(out / name) else 0}
+        curve: dict[str, Any] = {"curve_points": COMPARE_CURVE_POINTS if not again or _has_curve(out / name) else 0}
         results.append(teacher_student(out=out / name, resume=again, overwrite=overwrite, **curve | options, **model))
     figures.save_figure(figures.plot(*results), out / FIGURE_FILE)
     rows = [("", *(result.label for result in results))]

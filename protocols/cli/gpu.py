@@ -92,7 +92,8 @@ def cuda_compare(tasks: Sequence[str], backend: str = "cuda_standalone", out: Pa
     """Run each protocol briefly on the GPU and on the CPU, compare their results and speed, and write a report."""
     header = ("task", "precision", "relative difference", "agrees", f"us/step {backend}", "us/step fused")
     rows: list[tuple[Any, ...]] = []
-    names, machine, errors = _short_runs(tasks), [], []
+    machine: list[str] = []
+    names, errors = _short_runs(tasks), []
     Path(out).parent.mkdir(parents=True, exist_ok=True)
     for name in names:
         for precision, allowed in AGREEMENT.items():

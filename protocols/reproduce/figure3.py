@@ -26,8 +26,13 @@ def tracking_runs(effort: Effort, *names: str) -> Plan:
 
 def _plan(effort: Effort) -> Plan:
     def learning(neuron: str, **times: float) -> Any:
-        settings = {"neuron": neuron, "epochs": 2 if effort == "quick" else EPOCHS, "test_sequences": 50}
-        return teacher_student, seeded(effort, **settings, **{name: f"{time:g} s" for name, time in times.items()})
+        settings: dict[str, Any] = {
+            "neuron": neuron,
+            "epochs": 2 if effort == "quick" else EPOCHS,
+            "test_sequences": 50,
+        }
+        settings |= {name: f"{time:g} s" for name, time in times.items()}
+        return teacher_student, seeded(effort, **settings)
 
     plan = tracking_runs(effort, "3A", "3C", "3E") | {"instantaneous": learning("instantaneous")}
     for tau in LEARNING_TAUS:

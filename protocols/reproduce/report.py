@@ -82,7 +82,8 @@ def reproduce(
     """
     if quick and full:
         raise InputError("Both quick and full are given. Leave one out.")
-    folder, effort = Path(out), "quick" if quick else "full" if full else "usual"
+    folder = Path(out)
+    effort: Effort = "quick" if quick else "full" if full else "usual"
     with locked(folder):
         report, kind = folder / "report.html", "Quick runs" if quick else "Full runs"
         if report.exists() and not overwrite:

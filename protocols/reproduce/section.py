@@ -31,7 +31,7 @@ class Claim:
 
 
 def claim(source: str, statement: str, criterion: str, measured: str, holds: Any, comparable: bool = True) -> Claim:
-    """`holds` has a truth value for each seed. If our setup is not `comparable` with the paper's, it can refute nothing."""
+    """`holds` has a truth value for each seed. A setup that is not `comparable` with the paper's refutes nothing."""
     verdict = (
         "reproduced" if np.all(holds) else "not reproduced" if comparable and not np.any(holds) else "inconclusive"
     )
@@ -51,13 +51,15 @@ class Section:
 
 
 def seeded(effort: Effort, count: int = SEEDS, **settings: Any) -> list[dict[str, Any]]:
-    """One point's runs. They share a learning rate, which is searched for on other seeds; quick runs take the default."""
+    """One point's runs. They share a learning rate, searched for on other seeds; quick runs take the default."""
     if effort == "quick":
         return [{**settings, "seed": 0}]
     return [{"learning_rate": SEARCH, **settings, "seed": seed} for seed in range(count)]
 
 
-def draw_spread(axis: Any, places: Sequence[float], values: Sequence[Sequence[float]], **style: Any) -> None:
+def draw_spread(
+    axis: Any, places: Sequence[float], values: Sequence[Sequence[float]] | np.ndarray, **style: Any
+) -> None:
     """The median over seeds as a line, in a band from the lowest to the highest."""
     finite = np.where(np.isfinite(values), values, np.nan)
     axis.plot(places, np.median(finite, axis=1), **{"marker": "o", "markersize": 4} | style)

@@ -179,7 +179,9 @@ def run_all(
     done = _stored(jobs, out)
     waiting = list({job.key: job for job in jobs if job.key not in done}.values())
     outcomes = () if not waiting else _locally(waiting, workers) if scheduler is None else _on_dask(waiting, scheduler)
-    interval, failures, said = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 15, [], set()
+    interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 15
+    failures: list[BaseException] = []
+    said: set[str] = set()
     options = {"desc": "sweep", "unit": "run", "mininterval": interval, "smoothing": 0, "disable": not progress}
     with tqdm(total=len(done) + len(waiting), initial=len(done), **options) as bar:
         for job, outcome in outcomes:

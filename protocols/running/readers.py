@@ -41,7 +41,8 @@ _FILE_KEYS = (
     "axon",
 )
 _OPTION = re.compile(
-    rf"""(?m)^[ \t]*(?:{"|".join(_FILE_KEYS)})(?:\.\S+?)?[ \t]*=[ \t]*(?:\"\"\"(?s:.*?)\"\"\"|["'\[{{].*|[-+\d.eE]+[ \t]*(?:#.*)?$)"""
+    rf"""(?m)^[ \t]*(?:{"|".join(_FILE_KEYS)})(?:\.\S+?)?[ \t]*=[ \t]*"""
+    rf"""(?:\"\"\"(?s:.*?)\"\"\"|["'\[{{].*|[-+\d.eE]+[ \t]*(?:#.*)?$)"""
 )
 EQUATIONS_VERSION = 1  # also that of a file that states none
 

@@ -1,4 +1,4 @@
-"""Finds each run's best learning rate on a grid of half decades, with a seed or data that the run itself does not test on."""
+"""Finds each run's best learning rate on a grid of half decades, with a seed or data that it does not test on."""
 
 from __future__ import annotations
 

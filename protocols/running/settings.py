@@ -18,7 +18,7 @@ from neuron_models.editing import as_text, without
 from neuron_models.errors import unknown
 from neuron_models.parsing import BUILT_IN_NAMES, parse
 from neuron_models.stability import check_time_step
-from neuron_models.values import Value
+from neuron_models.values import Value, as_array
 from plasticity import RULES, Optimiser, Rule
 from plasticity.optimisers import OPTIMISERS
 
@@ -203,7 +203,9 @@ class RunSettings:
 
     def _one_neuron(self, choice: str | NeuronModel, overrides: Mapping[str, Value]) -> NeuronModel:
         """A model that is chosen by name gets the task's tau, and so does one from a file that states none."""
-        from_file = self.equations is not None and np.array_equal(self.equations.parameters.get("tau", 0), FILE_TAU)
+        from_file = self.equations is not None and np.array_equal(
+            as_array(self.equations.parameters.get("tau", 0)), FILE_TAU
+        )
         return self._tuned(choice, isinstance(choice, str) or from_file, self.given_for("neuron") | dict(overrides))
 
     def neuron_model(self, **overrides: Value) -> Neurons:
@@ -214,7 +216,7 @@ class RunSettings:
             )
         noise = overrides.pop("noise", self.noise)
         models = [self._one_neuron(choice, overrides) for choice in listed(self.equations or self.neuron)]
-        models = [model.with_noise(noise * second**0.5) if np.any(noise) else model for model in models]
+        models = [model.with_noise(noise * second**0.5) if as_array(noise).any() else model for model in models]
         return tuple(models) if isinstance(self.neuron, tuple) else models[0]
 
     @property
@@ -324,7 +326,7 @@ class LearningSettings(Settings):
     @property
     def rate(self) -> float:
         """The learning rate that runs; NaN for an optimiser that has none."""
-        return float(self.optimiser_model().parameters.get("learning_rate", np.nan))
+        return float(as_array(self.optimiser_model().parameters.get("learning_rate", np.nan)))
 
     def for_tuning(self) -> dict[str, Any]:
         """The changes that make a run on which to choose the learning rate: it must not see this run's test."""

@@ -67,7 +67,7 @@ def _comparable(runs: list[xr.Dataset], swept: Mapping[str, xr.Variable]) -> lis
         if (
             len({(run[name].dims, run[name].dtype.kind in "UO") for run in having}) > 1
         ):  # labels in one, numbers in another
-            runs = [run.drop_dims(name, errors="ignore").drop_vars(name, errors="ignore") for run in runs]
+            runs = [run.drop_dims([name], errors="ignore").drop_vars([name], errors="ignore") for run in runs]
     return list(xr.align(*runs, join="outer"))
 
 

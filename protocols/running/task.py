@@ -87,7 +87,8 @@ def _explained() -> Iterator[None]:
 def _warn_if_load_is_numpys(names: Mapping[str, object], out: object) -> None:
     if names.get("load") is np.load:
         warn(
-            f"'load' is NumPy's here, as after 'from brian2 import *'. Open the result with protocols.load({str(out)!r})."
+            "'load' is NumPy's here, as after 'from brian2 import *'. "
+            f"Open the result with protocols.load({str(out)!r})."
         )
 
 

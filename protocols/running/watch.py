@@ -45,7 +45,8 @@ def divergence(experiment: Experiment, failure: str, when: str) -> str:
             where = "That is in the error compartment, which" if in_errors else "The error compartment"
             remedy = (
                 f"{where} is a copy of the nonlinear neuron, and errors are far larger than its usual input. Give the "
-                f"errors their own model: error_neuron='prospective', or error_neuron=model.linearised(). Or: {experiment.remedy}"
+                "errors their own model: error_neuron='prospective', or error_neuron=model.linearised(). Or: "
+                f"{experiment.remedy}"
             )
             if in_errors:
                 break

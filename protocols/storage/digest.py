@@ -106,5 +106,5 @@ def _text(value: object, seen: dict[int, object]) -> str:
 
 
 def digest(value: object) -> str:
-    """Covers a function's code, defaults, closure and the globals that it uses, and an object's class and attributes."""
+    """Covers a function's code, defaults, closure and globals, and an object's class and attributes."""
     return hashlib.sha256(_text(value, {}).encode()).hexdigest()[:16]

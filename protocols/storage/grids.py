@@ -1,4 +1,4 @@
-"""Reads a text file or a spreadsheet as rows of cells, each as it was typed and with the row number that a user sees."""
+"""Reads a text file or a spreadsheet as rows of cells, as typed and with the row numbers that a user sees."""
 
 from __future__ import annotations
 

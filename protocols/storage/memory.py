@@ -42,5 +42,6 @@ def memory_limit() -> int:
 def check_memory(needed: float, what: str, remedy: str) -> None:
     if needed > (limit := memory_limit()):
         raise InputError(
-            f"{what} need about {needed / 1e9:,.1f} GB of memory, and this process may use {limit / 1e9:.1f} GB. {remedy}"
+            f"{what} need about {needed / 1e9:,.1f} GB of memory, and this process may use {limit / 1e9:.1f} GB. "
+            f"{remedy}"
         )

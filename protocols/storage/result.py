@@ -148,7 +148,8 @@ class Result:
 
     def __array__(self, *_: object, **__: object) -> np.ndarray:
         raise TypeError(
-            "A Result is not an array. If you meant our plot, 'from brian2 import *' has replaced it with Matplotlib's: "
+            "A Result is not an array. If you meant our plot, 'from brian2 import *' has replaced it with "
+            "Matplotlib's: "
             "use result.plot() or protocols.plot(result). For numbers, use result['name']."
         )
 

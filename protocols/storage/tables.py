@@ -97,7 +97,10 @@ class Table:
         values, count = self.columns[name], gaps.reshape(len(self), -1).any(axis=1).sum()
         first = values[gaps][0] if cells.is_text(values) else self.origin.gap_marks.get(name, values[gaps][0])
         more = f", as do {count - 1:,} more rows" if count > 1 else ""
-        return f"Row {self.rows[row]}, column '{name}{''.join(f'[{k}]' for k in place)}' has the missing value '{first}'{more}. {GAP_ADVICE}"
+        return (
+            f"Row {self.rows[row]}, column '{name}{''.join(f'[{k}]' for k in place)}' has the missing value "
+            f"'{first}'{more}. {GAP_ADVICE}"
+        )
 
     def word_problem(self, name: str) -> str | None:
         """For a column that must hold numbers."""
@@ -174,7 +177,8 @@ def _from_arrays(given: Mapping[Any, Any], has_header: bool = True) -> Table:
         elif len(values) != length:
             turned = " If its samples are in columns, transpose it." if length in values.shape else ""
             problems[name] = (
-                f"Column '{name}' has {len(values)} rows, but '{first}' has {length}. Give each one row per sample.{turned}"
+                f"Column '{name}' has {len(values)} rows, but '{first}' has {length}. "
+                f"Give each one row per sample.{turned}"
             )
     columns |= {name: np.zeros(length) for name in problems}
     notes = tuple(f"'{name}', a single value" for name in single)
@@ -209,7 +213,8 @@ def _from_rows(path: Path, reading: Reading) -> Table:
             gap_marks[name] = column[np.isnan(values).argmax()]
         if doubt is not None:
             problems[name] = (
-                f"Row {numbers[column.index(doubt)]}, column '{name}' has '{doubt}', whose separator may mark thousands "
+                f"Row {numbers[column.index(doubt)]}, column '{name}' has '{doubt}', "
+                "whose separator may mark thousands "
                 "or decimals. Say which mark is the decimal one: --decimal . or --decimal ,"
             )
         columns[name] = cells.as_text(["" if c in reading.missing else c for c in column]) if values is None else values

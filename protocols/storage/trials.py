@@ -95,7 +95,8 @@ def read_inputs(given: Any) -> np.ndarray:
         trial = int(np.argwhere(wrong)[0, 0])
         frame, channel = np.argwhere(~np.isfinite(inputs[trial]))[0]
         raise InputError(
-            f"The input of trial {trial} is {inputs[trial, frame, channel]} at frame {frame}, channel {channel}, before "
+            f"The input of trial {trial} is {inputs[trial, frame, channel]} at frame {frame}, channel {channel}, "
+            "before "
             "the trial's end. Fill the gap: NaN may only pad all channels after the end."
         )
     if not lengths_of(inputs).all():
@@ -121,7 +122,8 @@ def _read_targets(given: Any, inputs: np.ndarray) -> np.ndarray:
         ) from None
     if targets.ndim == 0 or len(targets) != count:
         raise InputError(
-            f"There are {count} trials of inputs, but the targets have the shape {targets.shape}. Put trials first in both."
+            f"There are {count} trials of inputs, but the targets have the shape {targets.shape}. "
+            "Put trials first in both."
         )
     targets = targets[:, 0] if targets.shape[1:] == (1,) else targets
     if targets.ndim == 1:
@@ -132,7 +134,8 @@ def _read_targets(given: Any, inputs: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(inputs[:, :, :1]), np.nan, targets)
     if targets.ndim != 3 or targets.shape[1] != frames:
         raise InputError(
-            f"The inputs have the shape {inputs.shape}, and the targets {targets.shape}. Give a label for each trial, or "
+            f"The inputs have the shape {inputs.shape}, and the targets {targets.shape}. "
+            "Give a label for each trial, or "
             f"targets of shape ({count}, {frames}, outputs): time comes second, and channels last."
         )
     return np.where(np.isnan(inputs[:, :, :1]), np.nan, targets)

@@ -120,7 +120,8 @@ class FitSettings(SupervisedSettings, MemorySettings):
             raise InputError(f"'{name}' is the target, but it is left out. Choose another target, or do not ignore it.")
         if not table.columns.keys() - {*self.target, *self.ignore}:
             hint = "Check the file's separator and header." if len(table.columns) + len(table.left_out) == 1 else (
-                "A network answers to inputs, so even a series needs one: a stimulus, or the target's value in the row before."
+                "A network answers to inputs, so even a series needs one: a stimulus, "
+                "or the target's value in the row before."
             )  # fmt: skip
             raise InputError(f"No column is left as an input beside {list(self.target)}. {hint}")
 
@@ -348,7 +349,8 @@ def _new_inputs(settings: FitSettings, data: Any, width: int) -> np.ndarray:
     inputs = fit_data.input_matrix(table, found, categories)
     if inputs.shape[1] != width:
         raise InputError(
-            f"The data has {inputs.shape[1]} inputs a row, but the network was trained on {width}. Give the same columns."
+            f"The data has {inputs.shape[1]} inputs a row, but the network was trained on {width}. "
+            "Give the same columns."
         )
     places = np.searchsorted(table.rows, table.origin.empty_rows).astype(int)
     return np.insert(inputs, places, np.nan, axis=0)

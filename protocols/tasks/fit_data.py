@@ -34,11 +34,13 @@ def guess_kind(table: Table, targets: Sequence[str]) -> str:
     are_counts = len(distinct) > 10 and (counts <= 2).sum() >= 2
     if are_counts:
         warn(
-            f"The target '{name}' has {len(distinct)} whole numbers, which are taken as amounts. For classes, pass --kind labels."
+            f"The target '{name}' has {len(distinct)} whole numbers, which are taken as amounts. For classes, "
+            "pass --kind labels."
         )
     elif len(distinct) > 2:
         warn(
-            f"The target '{name}' has {len(distinct)} whole numbers, which are taken as classes. For amounts, such as counts, pass --kind samples or --kind series."
+            f"The target '{name}' has {len(distinct)} whole numbers, which are taken as classes. For amounts, "
+            "such as counts, pass --kind samples or --kind series."
         )
     return "series" if are_counts else "labels"
 
@@ -65,7 +67,10 @@ def input_problem(table: Table, name: str) -> str | None:
         count = len(set(values.ravel().tolist()))
         if count <= min(MOST_CATEGORIES, max(len(table) / 2, 2)):
             return None
-        problem = f"Column '{name}' has {count:,} different texts in {len(table):,} rows, such as '{values.flat[0][:40]}': too many for categories."
+        problem = (
+            f"Column '{name}' has {count:,} different texts in {len(table):,} rows, "
+            f"such as '{values.flat[0][:40]}': too many for categories."
+        )
         return (
             f"{problem} Leave it out with {flag_for(name)}, or write it as plain numbers, or as dates like 2024-01-31."
         )
@@ -148,7 +153,8 @@ def warn_of_doubts(table: Table, inputs: Sequence[str], numeric_targets: Sequenc
                 )
             if (row := _lone_extreme(values)) is not None:
                 warn(
-                    f"Row {table.rows[row]}, column '{label}' has {values[row]:g}, which alone sets the column's range and "
+                    f"Row {table.rows[row]}, column '{label}' has {values[row]:g}, "
+                    "which alone sets the column's range and "
                     f"squeezes the other values. If it marks a gap, pass --missing={values[row]:g} --skip-gaps."
                 )
 

@@ -38,7 +38,7 @@ def environment_identity(env: Any, registration: EnvSpec | None) -> dict[str, st
     """What a run's key needs beside the `env` setting."""
     if registration is None:
         return {}
-    creator = registration.entry_point
+    creator: object = registration.entry_point
     try:
         creator = load_env_creator(creator) if isinstance(creator, str) else creator
     except (ImportError, AttributeError) as error:
@@ -72,7 +72,8 @@ def open_environment(env: Any, episode_steps: int | None = None) -> gymnasium.En
         _check_spaces(env)
         if episode_steps and env.spec and episode_steps > (env.spec.max_episode_steps or math.inf):
             raise InputError(
-                f"episode_steps = {episode_steps} is above the environment's own limit of {env.spec.max_episode_steps}. "
+                f"episode_steps = {episode_steps} is above the environment's own limit of "
+                f"{env.spec.max_episode_steps}. "
                 f"Make it with gymnasium.make(..., max_episode_steps={episode_steps}), or give its id."
             )
         return env

@@ -20,6 +20,7 @@ from neuron_models.compartment import Compartment, resting_point
 from neuron_models.editing import as_equations
 from neuron_models.errors import warn
 from neuron_models.numeric import transfer
+from neuron_models.values import as_array
 
 from .. import figures
 from ..running import values
@@ -124,7 +125,7 @@ def _population(circuit: Circuit, settings: ResponseSettings, size: int, first: 
         model.reset,
         model.refractory,
     )
-    parameters = {"offset": settings.offset, "amplitude": settings.amplitude, "first": first}
+    parameters: dict[str, Any] = {"offset": settings.offset, "amplitude": settings.amplitude, "first": first}
     parameters |= {"frequency": np.array(settings.frequencies)[:, None] * Hz, "last": last[:, None].astype(float)}
     layer.parts.append(Part("task", as_equations(STIMULUS, "" if layer.spiking else SUMS), parameters, ["f"]))
     layer.name_parts({"u", "f", "stream", *DEFAULT_SIGNALS})
@@ -171,7 +172,7 @@ def build(settings: ResponseSettings) -> Experiment:
     model, dt, frequencies = settings.model, float(settings.dt), np.array(settings.frequencies)
     spikes, matrix = model.threshold is not None, _linearisation(settings)
     noisy = spikes or model.dynamics.is_stochastic or bool(model.dynamics.identifiers & {"rand", "randn"})
-    differ = any(np.ndim(value) for value in model.draw_values(2, np.random.default_rng(0)).values())
+    differ = any(as_array(value).ndim for value in model.draw_values(2, np.random.default_rng(0)).values())
     size = settings.population or (SPIKING_POPULATION if noisy or differ else 1)
     first = math.ceil((_settling_time(matrix) if settings.settle is None else float(settings.settle)) / dt - 1e-6)
     duration = (
@@ -212,7 +213,8 @@ def _summary(
     if not np.abs(gains).all():
         silent = ", ".join(f"{frequency:g}" for frequency in frequencies[gains == 0])
         raise InputError(
-            f"'{settings.label}' neurons {'did not spike' if spikes else 'did not respond'} at {silent} Hz, so they have "
+            f"'{settings.label}' neurons {'did not spike' if spikes else 'did not respond'} at {silent} Hz, "
+            "so they have "
             f"no lag. Raise offset (it is {settings.offset:g}) or amplitude, or add noise."
         )
     if matrix is not None:

@@ -64,7 +64,7 @@ class TeacherStudentSettings(SupervisedSettings):
 
 
 class _HeldOutCurve:
-    """Notes what is learned at some epochs. Later each note is tested in a run of its own, so training is not disturbed.
+    """Notes what is learned at some epochs. Each note is tested in a later run, which leaves training alone.
 
     The training loss flatters a student whose weights follow the present sequence, and rises once they no longer do.
     """

@@ -1,4 +1,4 @@
-"""Translates between the user's trials and what the network gets: scaled inputs, one-hot or scaled targets, and a mask."""
+"""Translates the user's trials for the network: scaled inputs, one-hot or scaled targets, and a mask."""
 
 from __future__ import annotations
 
@@ -37,7 +37,8 @@ def _labels(trials: Trials) -> np.ndarray:
         low, high = np.nanmin(targets, axis=(1, 2)), np.nanmax(targets, axis=(1, 2))
         if targets.shape[2] > 1 or (low != high).any():
             raise InputError(
-                f"kind = 'labels' needs one label a trial, with NaN where it is not scored, but trial {(low != high).argmax()} "
+                "kind = 'labels' needs one label a trial, with NaN where it is not scored, "
+                f"but trial {(low != high).argmax()} "
                 "has several. For targets that change, give one output for each class and kind = 'values'."
             )
         targets = low
@@ -79,8 +80,10 @@ class Coding:
         ]
         if shapes[0] != shapes[1]:
             raise InputError(
-                f"The test has inputs {test.inputs.shape} and targets {test.targets.shape} of type {test.targets.dtype}, and the "
-                f"data {train.inputs.shape} and {train.targets.shape} of type {train.targets.dtype}. Give both the same channels and targets."
+                f"The test has inputs {test.inputs.shape} and targets {test.targets.shape} of type "
+                f"{test.targets.dtype}, and the "
+                f"data {train.inputs.shape} and {train.targets.shape} of type {train.targets.dtype}. "
+                "Give both the same channels and targets."
             )
         scaling, none = (np.nanmean(train.inputs, axis=(0, 1)), _spread(train.inputs)), np.zeros(0)
         if (kind or _guess_kind(train.targets)) == "values":

@@ -202,7 +202,8 @@ class TrialsSettings(MemorySettings):
         share = coding.scored(train, self.scored_frames).any(axis=-1).sum() / train.lengths.sum()
         return (
             f"Trials: {len(train):,} to train on and {len(test):,} to test on\n"
-            f"Inputs: {train.inputs.shape[2]} channels, {shortest if shortest == longest else f'{shortest} to {longest}'} frames\n"
+            f"Inputs: {train.inputs.shape[2]} channels, "
+            f"{shortest if shortest == longest else f'{shortest} to {longest}'} frames\n"
             f"Target: {what}, scored in {share:.0%} of the frames"
         )
 
@@ -306,7 +307,9 @@ class _Showing:
             epoch_steps=max(self.trial_steps * self.epoch_slots, 500),
             status=lambda: (None, status()),
             collect=collect,
-            remedy=f"Try a lower learning rate (it is {self.settings.rate:g}), and check that the memory neuron is stable.",
+            remedy=(
+                f"Try a lower learning rate (it is {self.settings.rate:g}), and check that the memory neuron is stable."
+            ),
             record=record,
         )
 
@@ -334,6 +337,7 @@ def build(settings: TrialsSettings) -> Experiment:
     samples = scored[: len(train)].any(axis=-1).sum() / len(train) * showing.epoch_slots * settings.batch
 
     def collect() -> tuple[Variables, Variables]:
+        axes: tuple[str, ...]
         outputs, wanted, counted = showing.answers(), targets[tested], scored[tested]
         predicted, errors = coding.decoded(outputs, counted, test.lengths, settings.loss), counted * (outputs - wanted)
         if settings.kind == "labels":
@@ -370,7 +374,7 @@ def build(settings: TrialsSettings) -> Experiment:
             "trained_frames": labelled((), settings.frames),  # type: ignore[attr-defined]
         }
 
-    return showing.experiment(collect, lambda: score.latest(samples))
+    return showing.experiment(collect, lambda: score.latest(int(samples)))
 
 
 def predict_trials(result: Result, data: Any, changes: Mapping[str, Any]) -> np.ndarray:
@@ -383,7 +387,8 @@ def predict_trials(result: Result, data: Any, changes: Mapping[str, Any]) -> np.
     inputs = read_inputs(data)
     if inputs.shape[2] != len(coding.input_scale):
         raise InputError(
-            f"The trials have {inputs.shape[2]} channels, but the network was trained on {len(coding.input_scale)}. Give the same ones."
+            f"The trials have {inputs.shape[2]} channels, but the network was trained on "
+            f"{len(coding.input_scale)}. Give the same ones."
         )
     stand_in = Trials(np.zeros((2, int(result["trained_frames"]), inputs.shape[2])), np.arange(2))
     given = {
@@ -424,7 +429,7 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
                 axis.plot(
                     result["time"], 100 * (right & running).sum(axis=0) / np.maximum(running.sum(axis=0), 1), **style
                 )
-                axis.set(ylabel="test trials with the right output on top (%)", ylim=(0, 105))
+                axis.set(ylabel="right output on top (% of trials)", ylim=(0, 105))
             else:
                 axis.plot(
                     result["time"],
