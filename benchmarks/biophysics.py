@@ -23,8 +23,24 @@ MEMBRANES = {
     "prospective": PROSPECTIVE,
 }
 PUBLISHED_LEADS = {2: 20.8, 5: 16.0, 14: -13.3}  # ms at each frequency in Hz, from Brandt et al. (2024)
-# Without inactivation the neuron fires at another rate, which the offset takes back to about 10 Hz.
-INACTIVATIONS = {"intact": (1.0, 0.0), "slowed 10×": (0.1, 0.0), "frozen": (0.0, 0.0)}
+# Frozen outright, the neuron would never repolarise. So h is held only from 20 ms after each spike.
+FROZEN = replace(
+    CORTICAL.with_equations(
+        """
+        dv/dt = (g_L*(E_L - v) + g_Na*m**3*h_used*(E_Na - v) + g_K*n**4*(E_K - v) + I_in) / C : volt
+        h_used = h + (0.4 - h)*int(since_spike > 20*ms) : 1 (constant over dt)
+        dsince_spike/dt = 1                             : second
+        """
+    ),
+    reset="since_spike = 0*ms",
+    initial={"v": "E_L", "since_spike": 0 * ms},
+)
+# Each with the offset of f that keeps its rate near 10 Hz.
+INACTIVATIONS = {
+    "intact": (CORTICAL, 0.0),
+    "slowed 3×": (CORTICAL.with_parameters(speed_h=1 / 3), 0.75),
+    "frozen between spikes": (FROZEN, 0.1),
+}
 
 
 class Biophysics(Runs):
@@ -37,10 +53,10 @@ class Biophysics(Runs):
 
     def inactivation(self) -> None:
         conditions: dict[str, dict[str, Any]] = {}
-        for name, (speed, offset) in INACTIVATIONS.items():
-            model = replace(CORTICAL.with_parameters(speed_h=speed), name=name)
+        for name, (model, offset) in INACTIVATIONS.items():
             conditions[name] = {
-                "neuron": model,
+                "neuron": replace(model, name=name),
+                "settle": "1 s",
                 "offset": offset,
                 "frequencies": list(PUBLISHED_LEADS),
                 "population": 3000,

@@ -61,3 +61,10 @@ def test_a_released_sweep_is_reused(tmp_path):
 def test_released_module_paths_import(package, modules):
     for name in modules.split():
         assert importlib.import_module(f"{package}.{name}") is getattr(importlib.import_module(package), name)
+
+
+@pytest.mark.parametrize("path", sorted((STORED.parent / "format-2").glob("*.nc")), ids=lambda path: path.stem)
+def test_a_result_of_format_2_opens_and_reruns(path):
+    stored = load(path)
+    assert stored.data.attrs["format_version"] == 2 and stored.plot().axes
+    assert_same_numbers(stored.rerun(progress=False), stored)

@@ -24,7 +24,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_LOOK_ALIKES = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"})
+LOOK_ALIKES = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"})
 CONFIG_VERSION = 1  # also that of a config file that states none
 LARGEST_SETTINGS_FILE = 1_000_000  # bytes
 DEEPEST_CONFIG = 8
@@ -57,7 +57,7 @@ def read_text(path: str | os.PathLike[str], what: str, most: int | None = LARGES
             warn(f"'{path}' is not Unicode, and was read as Windows-1252. Save it as UTF-8.")
     if "\0" in decoded:
         raise InputError(f"The {what} '{path}' is not a text file. Save it as plain text, in UTF-8.")
-    return decoded.translate(_LOOK_ALIKES).replace("\r\n", "\n").replace("\r", "\n")
+    return decoded.translate(LOOK_ALIKES).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _depth(value: object) -> int:

@@ -17,7 +17,7 @@ from neuron_models import InputError
 from neuron_models.errors import unknown, warn
 
 from .arrays import check_unpacked
-from .files import read_bytes, read_text
+from .files import LOOK_ALIKES, read_bytes, read_text
 from .memory import memory_limit
 
 NUMBER = re.compile(r"[-+]?(?:\d++[.,]?\d*+|[.,]\d++)(?:[eE][-+]?\d++)?", re.ASCII)
@@ -73,7 +73,7 @@ def _text_rows(path: Path, expected: Collection[str]) -> tuple[list[Row], str]:
 def _as_typed(cell: object) -> str:
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(" ").removesuffix(" 00:00:00")
-    return str(cell).strip()
+    return str(cell).translate(LOOK_ALIKES).strip()
 
 
 def _sheet_rows(path: Path, sheet: str | None) -> list[Row]:
