@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import numbers
 import sys
@@ -10,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from brian2 import Network, check_units, second
+from brian2 import Network, check_units, prefs, second
 from brian2.codegen.runtime.cython_rt import CythonCodeObject
 from brian2.codegen.runtime.numpy_rt import NumpyCodeObject
 from brian2.core.namespace import get_local_namespace
@@ -122,6 +123,8 @@ class FusedDevice(RuntimeDevice):
     ) -> None:
         if duration < 0:
             raise ValueError(f"Function 'run' expected a non-negative duration but got '{duration}'")
+        if prefs.get("logging.warn_for_unused_objects"):
+            gc.collect(1)  # brings out those warnings for recent objects; a full collection would outlast a short run
         profile = bool(self.build_options.get("profile", False) if profile is None else profile)
         objects, t_start = net.sorted_objects, net.t
         net._clocks = {obj.clock for obj in objects}

@@ -69,7 +69,11 @@ def styled(results: Sequence[Result]) -> Iterator[tuple[Result, dict[str, Any]]]
     """Each result with its line's colour, style and label. Labels name the settings that differ."""
     settings = [result.settings for result in results]
     shown = [
-        {k: written(v, ",") for k, v in each.items() if k not in ("neuron", "equations", "weights", "data", "test")}
+        {
+            k: written(v, ",") or "none"
+            for k, v in each.items()
+            if k not in ("neuron", "equations", "weights", "data", "test")
+        }
         for each in settings
     ]
     differing = [key for key in shown[0] if len({each.get(key) for each in shown}) > 1]

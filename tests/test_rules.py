@@ -70,7 +70,7 @@ def test_a_part_may_use_any_name_of_another(reference, renaming):
 def test_a_name_that_two_other_parts_define_is_refused():
     rule = BP.with_equations(output="f_delta = epsilon*cost_slope : 1")
     neuron = LEAKY.with_equations("du/dt = (epsilon*f - u)/tau : 1", epsilon=1.0)
-    with pytest.raises(InputError, match=r"(?s)epsilon.*neuron.*task"):
+    with pytest.raises(InputError, match=r"(?s)epsilon.*task.*neuron"):
         learned(neuron, rule, ADAM, output_equations="y = epsilon : 1", parameters={"epsilon": 2.0})
 
 

@@ -14,6 +14,7 @@ from networks import Circuit, MemoryNetwork
 from neuron_models import INSTANTANEOUS, MEMORY, InputError, NeuronModel
 from plasticity import SGD
 from protocols import cartpole, fit, gym, predict, reach, teacher_student, tracking, trials
+from protocols.running import jobs
 
 STEPS, NEURONS = 25, 2
 TERMS = ["tanh({})", "sin({})", "{}", "{}*k"]
@@ -195,12 +196,15 @@ def test_a_protocol_of_ones_own_has_flags_results_and_sweeps(tmp_path):
     assert done.returncode == 0 and "test_loss" in done.stdout, done.stderr[-3000:]
 
 
-def test_the_search_widens_until_the_best_rate_is_inside_and_uses_another_seed():
+def test_the_search_widens_until_the_best_rate_is_inside_and_uses_another_seed(monkeypatch):
+    ran = []
+    monkeypatch.setattr(jobs, "_locally", lambda waiting, _: [(ran.append(job) or job, job()) for job in waiting])
     rows = np.random.default_rng(0).normal(size=(60, 2))
     result = fit((rows, rows @ [1, 2]), kind="samples", hidden=[], epochs=1, learning_rate="search", progress=False)
     rates, scores = result["searched_rate"].values, result["search_score"].values
     assert len(rates) > 3 and 0 < scores.argmin() < len(rates) - 1
-    assert result.metrics["learning_rate"] == rates[scores.argmin()] and result.metrics["test_loss"] not in scores
+    assert result.metrics["learning_rate"] == rates[scores.argmin()]
+    assert all(job.settings.seed != 0 and len(job.settings.data) == 48 for job in ran)
 
 
 def test_the_held_out_curve_ends_at_the_test_loss_and_changes_nothing():
