@@ -122,14 +122,24 @@ def two_spiking_synapses(circuit):
     for name, weight in (("fast", 1), ("late", 100)):
         synapses = b2.Synapses(source, target, on_pre=f"count += {weight}", clock=circuit.clock, name=name)
         circuit.add(synapses).connect()
-    synapses.delay = 3 * ms
+    synapses.delay = "(1 + i + j)*ms"
 
 
-@pytest.mark.parametrize("backend", ["cpp_standalone", pytest.param("cuda_standalone", marks=pytest.mark.slow)])
-def test_attached_synapses_and_samples_late_in_a_run(counts, backend):
-    long = {"sizes": [1, 1], "teacher_hidden": [], "batch": 1, "epochs": 0, "test_sequences": 1, "duration": "70 s"}
-    recorded = {"record": ["tally.count", "layer1.u"], "record_interval": "7 ms", "attach": two_spiking_synapses}
-    assert_as_on_the_cpu(["tally.count", "layer1.u"], backend=backend, progress=False, **long | recorded)
+STANDALONE = ["cpp_standalone", pytest.param("cuda_standalone", marks=pytest.mark.slow)]
+LEAST = {"sizes": [1, 1], "teacher_hidden": [], "batch": 1, "epochs": 0, "test_sequences": 1, "progress": False}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["cpp_standalone", "cuda_standalone"])
+def test_two_attached_spiking_synapses(counts, backend):
+    recorded = {"record": "tally.count", "record_interval": "7 ms", "attach": two_spiking_synapses}
+    assert_as_on_the_cpu(["tally.count"], backend=backend, duration="300 ms", **LEAST | recorded)
+
+
+@pytest.mark.parametrize("backend", STANDALONE)
+def test_samples_late_in_a_run_are_taken_in_their_step(counts, backend):
+    recorded = {"record": "layer1.basal", "record_interval": "7 ms"}
+    assert_as_on_the_cpu(["layer1.basal"], backend=backend, duration="140 s", **LEAST | recorded)
 
 
 @pytest.mark.slow
@@ -139,7 +149,7 @@ def test_single_precision_keeps_the_time(counts):
         group = circuit.group("watcher", 1, "misses : integer", {"table": table})
         circuit.every_step(group, "look", "misses += int(table(t) != t_in_timesteps % 1000)", "observe")
 
-    long = {"sizes": [1, 1], "teacher_hidden": [], "batch": 1, "epochs": 0, "test_sequences": 420, "progress": False}
+    long = LEAST | {"test_sequences": 420}
     result = teacher_student(**long, **CUDA, attach=clock_watcher, record="watcher.misses", record_interval="100 s")
     assert not result["watcher.misses"].any() and counts()["d2h"] < 100
 

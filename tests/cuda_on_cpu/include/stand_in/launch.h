@@ -50,6 +50,8 @@ struct Block {
         static char* stacks = reserve(1024 * STACK);
         static ucontext_t contexts[1024];
         std::vector<int> waiting = in_chosen_order(blockDim.x);
+        // Thread 0 goes last: the queues count on the others to read what it then overwrites, as they do in lockstep.
+        std::stable_partition(waiting.begin(), waiting.end(), [](int within) { return within != 0; });
         for (int within : waiting) {
             getcontext(&contexts[within]);
             contexts[within].uc_stack = {stacks + within * STACK, 0, STACK};
@@ -90,7 +92,8 @@ struct Launch {
         counts.launches++;
         gridDim.x = blocks;
         blockDim.x = width;
-        if (strstr(name, "push_spikes")) {  // brian2cuda's spike queues are the only kernels with barriers
+        // Only the kernels of synaptic pathways have barriers.
+        if (strstr(name, "push_spikes") || strstr(name, "_pre_codeobject") || strstr(name, "_post_codeobject")) {
             Block::body = &body;
             Block::call = [](void* body_) { (*(decltype(body)*)body_)(); };
             for (int block : in_chosen_order(blocks)) Block::run(block);
