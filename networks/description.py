@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 from brian2 import Clock, Equations, Quantity
-from scipy.sparse.csgraph import connected_components
 
 from brian2fused.dense.delay import delay_steps
 from neuron_models import InputError, NeuronModel
@@ -120,8 +119,10 @@ class Description:
         for each in self.connections:
             matrix[each.source, each.target] = each.source > 0
         matrix += matrix.T * self.symmetric
-        labels = connected_components(matrix, connection="strong")[1]
-        return [n for n in range(len(matrix)) if matrix[n, n] or (labels == labels[n]).sum() > 1]
+        reaches = matrix > 0
+        for through in range(len(matrix)):
+            reaches |= np.outer(reaches[:, through], reaches[through])
+        return [number for number in range(len(matrix)) if reaches[number, number]]
 
     def check(self, dt: Quantity) -> None:
         """Refuse parts that do not go together."""

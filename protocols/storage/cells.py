@@ -65,7 +65,9 @@ def _doubt(cells: Sequence[str], decimal: str) -> str | None:
     other, joined = "," if decimal == "." else ".", "".join(cells)
     if other in joined:
         return next(cell for cell in cells if other in cell)
-    if decimal == "." and "." in joined and any(re.fullmatch(r"-?\d{3}", cell) for cell in cells):  # as 1.010 after 980
+    if (
+        decimal == "." and "." in joined and re.search(r"\n-?\d{3}\n", "\n".join(["", *cells, ""]))
+    ):  # as 1.010 after 980
         pointed = [cell for cell in cells if "." in cell]
         are_grouped = all(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell) for cell in pointed)
         if are_grouped and all(len(cell.lstrip("-")) <= 3 for cell in cells if "." not in cell):

@@ -26,11 +26,11 @@ SAMPLE_ROWS = 50
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    lines = (
-        (line.strip(" \t\n").replace("\t", " ") + "\n" for line in io.StringIO(text))
-        if delimiter == " "
-        else io.StringIO(text)
-    )
+    lines: Iterator[str] = (
+        line[0] for line in re.finditer(r".*\n|.+", text)
+    )  # StringIO would copy it, at 4 bytes a letter
+    if delimiter == " ":
+        lines = (line.strip(" \t\n").replace("\t", " ") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         yield reader.line_num, [cell.strip() for cell in cells]
