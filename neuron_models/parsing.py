@@ -148,15 +148,18 @@ def parse_statements(code: str, what: str) -> list[Statement]:
     return statements
 
 
+_UNITS = {name: Constant(name, 1.0, get_dimensions(unit)) for name, unit in DEFAULT_UNITS.items()}
+
+
 def variables_for(equations: Equations, known: Mapping[str, Value]) -> Variables:
     """What Brian needs to know of each name in order to work out units: its dimension, or its function."""
-    values = {**DEFAULT_UNITS, "t": second, "dt": second, **known}
+    values = {"t": second, "dt": second, **known}
     functions = {name: value for name, value in values.items() if isinstance(value, Function)}
     dimensions = {name: get_dimensions(value) for name, value in values.items() if name not in functions}
     dimensions |= equations.dimensions | dict.fromkeys(equations.stochastic_variables, (second**-0.5).dim)
     constants = {name: Constant(name, 1.0, dimension) for name, dimension in dimensions.items()}
     truths = {name: Constant(name, True) for name, line in equations.items() if line.var_type == "boolean"}
-    return {**DEFAULT_FUNCTIONS, **DEFAULT_CONSTANTS, **constants, **truths, **functions}
+    return {**DEFAULT_FUNCTIONS, **DEFAULT_CONSTANTS, **_UNITS, **constants, **truths, **functions}
 
 
 def dimension_of(expression: str, variables: Variables, where: str) -> Dimension:
