@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import importlib
 import inspect
+import re
 import textwrap
 from typing import Any
 
@@ -15,9 +16,9 @@ html_theme = "furo"
 html_title = project
 html_show_copyright = False
 default_role = "code"
-myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks are stored with their outputs
+nb_mime_priority_overrides = [("html", "text/latex", None)]  # models show as text, as LaTeX would need the network
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
@@ -58,5 +59,11 @@ def _add_reference(app: Any, page: str, source: list[str]) -> None:
         source[0] += f"\n## {package}\n\n{inspect.getdoc(module).splitlines()[0]}\n\n```{{eval-rst}}\n{text}\n```\n"
 
 
+def _plain_signature(app: Any, kind: str, name: str, value: Any, options: Any, signature: Any, returned: Any) -> Any:
+    """A default that is a function or a factory says nothing to a reader."""
+    return re.sub(r"=<[^,]*>", "=...", signature or "") or None, returned
+
+
 def setup(app: Any) -> None:
+    app.connect("autodoc-process-signature", _plain_signature)
     app.connect("source-read", _add_reference)

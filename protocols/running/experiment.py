@@ -24,22 +24,40 @@ class Experiment:
     """A circuit that is ready to run. Its signals include `tracing`, 1 during the stretch that figures show.
 
     If they include `finished`, the run ends early once that is 1.
+
+    Parameters
+    ----------
+    circuit : Circuit
+    networks : sequence
+        Those whose errors can be measured.
+    steps, epoch_steps : int
+        The length of the run, and the steps within which a divergence is noticed.
+    status : function
+        Gives the share that is done, or None if the time tells; and a text for the progress bar.
+    collect : function
+        Gives two mappings of `labelled` values after the run: the single numbers, and the other variables.
+    remedy : str
+        What to try if it diverges.
+    serve, at_rest, close : functions, optional
+        For an outside world. It is served every `epoch_steps`, a checkpoint waits until it is at rest, and it is
+        closed in any case.
+    afterwards : function, optional
+        Gives further variables that need runs of their own, which can start only once this one has left its back end.
+    record : function, optional
+        Records a variable of a layer in the task's own way, and gives the function that reads it after the run.
     """
 
     circuit: Circuit
-    networks: Sequence[LayeredNetwork]  # those whose errors can be measured
+    networks: Sequence[LayeredNetwork]
     steps: int
-    epoch_steps: int  # a divergence is noticed within this many steps
-    status: Callable[[], tuple[float | None, str]]  # the share that is done, if time does not tell; and the loss
-    collect: Callable[[], tuple[Variables, Variables]]  # the single numbers, and the other variables
+    epoch_steps: int
+    status: Callable[[], tuple[float | None, str]]
+    collect: Callable[[], tuple[Variables, Variables]]
     remedy: str = "Try a lower learning rate or a smaller dt."
-    # An outside world is served every `epoch_steps`. A checkpoint waits until it is at rest. It is closed in any case.
     serve: Callable[[], None] | None = None
     at_rest: Callable[[], bool] = field(default=lambda: True)
     close: Callable[[], None] = field(default=lambda: None)
-    # Further variables that need runs of their own, which can start only once this one has left its back end.
-    afterwards: Callable[[], Variables] = dict
-    # Records a variable of a layer in the task's own way, and gives the function that reads it after the run.
+    afterwards: Callable[[], Variables] = field(default=lambda: {})
     record: Callable[[NeuronGroup, str], Callable[[], xr.Variable]] | None = None
 
 

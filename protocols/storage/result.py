@@ -109,7 +109,7 @@ class Result:
 
     @property
     def metrics(self) -> dict[str, Any]:
-        """The single figures, as ``--json`` prints them."""
+        """The single numbers, as ``--json`` prints them."""
         figures = {name: self.data[name].item() for name in self.data.attrs["metrics"].split()}
         return {"task": self.task, "backend": json.loads(self.data.attrs["settings"])["backend"], **figures}
 
