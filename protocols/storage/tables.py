@@ -15,8 +15,10 @@ import pandas as pd
 from neuron_models.errors import InputError, unknown
 
 from . import arrays, cells
+from .axes import rows_first
 from .grids import NUMBER, read_rows
 from .headers import find_layout, numbered, refuse
+from .labels import plain
 
 GAP_ADVICE = "Fill it in, remove the row, or pass --skip-gaps."
 
@@ -135,30 +137,20 @@ class Table:
 def _column_of(name: str, given: Any) -> np.ndarray:
     """Numbers, with NaN in the gaps; or text, with nothing in them. Dates become text, and durations seconds."""
     try:
-        values = np.asarray(given)
+        values = plain(given)
     except ValueError:
         raise InputError(f"'{name}' holds Python objects or rows of unequal length. Use a plain array.") from None
-    if values.dtype.kind == "m":
-        return np.asarray(values / np.timedelta64(1, "s"))
-    if values.dtype.kind in "OM":
-        gaps, flat = pd.isna(values), values.ravel()
-        if values.dtype.kind == "O" and all(
-            isinstance(v, int | float | np.number | np.bool_) for v in flat[~gaps.ravel()]
-        ):
-            return np.where(gaps, np.nan, values).astype(float)
-        if any(isinstance(v, list | tuple | dict | np.ndarray) for v in flat):
-            raise InputError(f"'{name}' holds Python objects or rows of unequal length. Use a plain array.")
-        return cells.as_text(["" if gap else str(v) for v, gap in zip(flat, gaps.ravel(), strict=True)]).reshape(
-            values.shape
-        )
-    return values.astype(str) if values.dtype.kind == "S" else values.astype(int) if values.dtype == bool else values
+    if values.dtype == object:
+        return cells.as_text(values.ravel().tolist()).reshape(values.shape)
+    return values.astype(int) if values.dtype == bool else values
 
 
 def _from_arrays(given: Mapping[Any, Any], has_header: bool = True) -> Table:
     names = ["_".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in given]
     if len(set(names)) < len(names):
         raise InputError(f"The data has a column name twice among {names}. Give each column its own name.")
-    found = {name: _column_of(name, given[key]) for name, key in zip(names, given, strict=True)}
+    turned = rows_first({name: given[key] for name, key in zip(names, given, strict=True)})
+    found = {name: _column_of(name, values) for name, values in turned.items()}
     single = [
         name
         for name, values in found.items()
@@ -175,10 +167,10 @@ def _from_arrays(given: Mapping[Any, Any], has_header: bool = True) -> Table:
                 f"'{name}' has the shape {values.shape} and type {values.dtype}. Give rows of numbers or labels."
             )
         elif len(values) != length:
-            turned = " If its samples are in columns, transpose it." if length in values.shape else ""
+            hint = " If its samples are in columns, transpose it." if length in values.shape else ""
             problems[name] = (
                 f"Column '{name}' has {len(values)} rows, but '{first}' has {length}. "
-                f"Give each one row per sample.{turned}"
+                f"Give each one row per sample.{hint}"
             )
     columns |= {name: np.zeros(length) for name in problems}
     notes = tuple(f"'{name}', a single value" for name in single)

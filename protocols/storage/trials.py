@@ -1,23 +1,31 @@
-"""Data in trials, from arrays, files or a function that draws them."""
+"""Data in trials: one plain value, from arrays, xarrays, long tables, files, or a function that draws them."""
 
 from __future__ import annotations
 
 import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from neuron_models import InputError
-from neuron_models.errors import unknown
+from neuron_models.errors import unknown, warn
 
-from . import arrays
-from .memory import check_memory
+from . import arrays, axes, labels, padding
+from .long_tables import from_long_table, with_index_as_columns
+from .neurogym import EnvironmentTrials, is_environment
+from .padding import lengths_of, pad
+from .tables import Reading, read_table
+from .turned import turned_hint, warn_if_turned
 
-INPUT_NAMES, TARGET_NAMES = ("inputs", "x", "X"), ("targets", "y", "Y", "labels")
+__all__ = ["Trials", "as_draw", "draw_trials", "lengths_of", "pad", "read_trials", "read_unlabelled", "turned_hint"]
+
+INPUT_NAMES, TARGET_NAMES = ("inputs", "x", "X"), ("targets", "y", "Y", "labels", "label", "target")
 DrawTrial = Callable[[np.random.Generator], tuple[Any, Any]]
 
 
@@ -25,11 +33,18 @@ DrawTrial = Callable[[np.random.Generator], tuple[Any, Any]]
 class Trials:
     """`inputs` are (trial, time, channel), with NaN after the end of a shorter trial.
 
-    `targets` have one entry for each trial, or are (trial, time, output) with NaN where nothing is scored.
+    `targets` have one entry for each trial; or are numbers of (trial, time, output), with NaN where nothing is
+    scored; or text of (trial, time), which is empty there. The other fields hold what the source said beside them.
     """
 
     inputs: np.ndarray
     targets: np.ndarray
+    channels: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+    frame: float | None = None  # in seconds
+    kind: str | None = None  # labels or values
+    coordinates: Mapping[str, np.ndarray] = field(default_factory=dict)  # each has a value for each trial
+    times: np.ndarray | None = None  # of each frame, in the data's own unit
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -38,160 +53,218 @@ class Trials:
         return "<{} trials of {} frames and {} channels>".format(*self.inputs.shape)
 
     def __getitem__(self, chosen: np.ndarray) -> Trials:
-        return Trials(self.inputs[chosen], self.targets[chosen])
+        coordinates = {name: values[chosen] for name, values in self.coordinates.items()}
+        return replace(self, inputs=self.inputs[chosen], targets=self.targets[chosen], coordinates=coordinates)
 
     @property
     def lengths(self) -> np.ndarray:
         return lengths_of(self.inputs)
 
     def padded(self, frames: int) -> Trials:
-        return Trials(pad(self.inputs, frames), pad(self.targets, frames) if self.targets.ndim == 3 else self.targets)
+        targets = pad(self.targets, frames) if self.targets.ndim > 1 else self.targets
+        times = None if self.times is None else pad(self.times[None], frames)[0]
+        return replace(self, inputs=pad(self.inputs, frames), targets=targets, times=times)
 
 
-def lengths_of(inputs: np.ndarray) -> np.ndarray:
-    return np.asarray((~np.isnan(inputs[:, :, 0])).sum(axis=1))
+def _input_array(given: Any, found: axes.Axes) -> tuple[np.ndarray, dict[str, Any]]:
+    if found:
+        return padding.as_numbers(axes.in_order(given, found), "inputs"), axes.details_of(given, found)
+    if padding.is_list(given):
+        values, channels = padding.stacked(given, "inputs")
+        return values, {"channels": channels}
+    return padding.as_numbers(given, "inputs"), {}
 
 
-def pad(values: np.ndarray, frames: int) -> np.ndarray:
-    return np.pad(values, [(0, 0), (0, frames - values.shape[1]), (0, 0)], constant_values=np.nan)
+def _unlabelled(inputs: np.ndarray, details: Mapping[str, Any]) -> Trials:
+    return Trials(padding.checked_inputs(inputs), np.zeros(len(inputs)), **details)
 
 
-def _numbers(given: Any, what: str) -> np.ndarray:
-    try:
-        if np.iscomplexobj(given):
-            raise TypeError("they are complex")
-        return np.asarray(given, float)
-    except (TypeError, ValueError) as error:
+def _with_targets(
+    trials: Trials, given: Any, kind: str | None, names: tuple[str, ...] = (), whole_trial: bool | None = None
+) -> Trials:
+    """`whole_trial` says that a second axis holds outputs and not time, where that is known."""
+    inputs, frames = trials.inputs, trials.inputs.shape[1]
+    targets, own_names = padding.target_array(given, inputs)
+    names, said = names or own_names, "labels" if labels.is_categorical(given) else None
+    if targets.shape[1:] == (1,):
+        targets, names = targets[:, 0], ()
+    in_doubt = whole_trial is None and targets.shape[1:] == (frames,)
+    whole_trial = targets.ndim == 2 and (targets.shape[1] != frames if whole_trial is None else whole_trial)
+    if in_doubt and kind == "labels" and labels.is_one_hot(targets) and (targets.sum(axis=1) == 1).all():
         raise InputError(
-            f"The {what} are not an array of numbers ({error}). Give one of shape (trial, time, channel)."
-        ) from None
-
-
-def _stacked(each: Sequence[Any], what: str) -> np.ndarray:
-    """A list of (time, channel) arrays as one, padded with NaN."""
-    trials = [np.atleast_1d(_numbers(trial, f"{what} of trial {number}")) for number, trial in enumerate(each)]
-    trials = [trial[:, None] if trial.ndim == 1 else trial for trial in trials]
-    for number, trial in enumerate(trials):
-        if trial.ndim != 2 or trial.shape[1] != trials[0].shape[1]:
-            raise InputError(
-                f"The {what} of trial {number} have the shape {trial.shape}, and those of trial 0 {trials[0].shape}. "
-                "Give each as (time, channel), with the same channels."
+            f"The targets {targets.shape} could be one-hot for {frames} classes, or labels for {frames} frames. Give "
+            "targets.argmax(axis=1) for the first, or targets[:, :, None] for the second."
+        )
+    if (whole_trial or targets.shape[1:-1] == (frames,)) and labels.is_one_hot(targets):
+        if kind == "labels":
+            targets, names, whole_trial = labels.from_one_hot(targets, names), (), False
+            said = "labels"
+        elif kind is None:
+            warn(
+                f"The targets look one-hot, and are taken as {targets.shape[-1]} amounts. For classes, pass "
+                "kind='labels'; for amounts, kind='values'."
             )
-    frames = max(map(len, trials), default=0)
-    check_memory(
-        8 * len(trials) * frames * (trials[0].shape[1] if trials else 0), f"The {what}", "Use fewer or shorter trials."
+    if targets.ndim > 1:
+        targets = padding.over_time(targets, inputs, whole_trial)
+    elif targets.dtype.kind == "c":
+        raise InputError("The targets are complex. Give their real and imaginary parts as two outputs.")
+    labels.check_scored(targets)
+    if said is None and kind != "values":
+        labels.warn_of_marks(targets)
+    return replace(trials, targets=targets, outputs=names if targets.ndim == 3 else (), kind=said)
+
+
+def from_pair(inputs: Any, targets: Any, kind: str | None = None) -> Trials:
+    shared: axes.Axes = {"trial": targets.dims[0]} if axes.has_names(targets) and targets.ndim == 1 else {}
+    found = axes.find_axes(inputs, "inputs", shared) if axes.has_names(inputs) else {}
+    values, details = _input_array(inputs, found)
+    names: tuple[str, ...] = ()
+    whole_trial = None
+    if axes.has_names(targets):
+        own = axes.target_axes(targets, found)
+        if found or axes.role_of(own.get("time", "time")) == "time":
+            whole_trial = "time" not in own
+        targets = axes.aligned(targets, own, inputs, found) if found else targets
+        names, targets = axes.names_along(targets, own.get("channel")), targets.transpose(*own.values()).data
+    padding.check_count(values.shape, targets)
+    trials = _with_targets(_unlabelled(values, details), targets, kind, names, whole_trial)
+    if not found and not trials.channels and trials.targets.ndim == 1:
+        warn_if_turned(trials.inputs)
+    return trials
+
+
+def _names(given: str | Sequence[str] | None, found: Any) -> list[str]:
+    """One name, or several with commas between them."""
+    if isinstance(given, str):
+        return [given] if given in found else [name.strip() for name in given.split(",")]
+    return list(given or ())
+
+
+def _chosen(found: Any, given: str | Sequence[str] | None, usual: Sequence[str], flag: str) -> list[str]:
+    if names := _names(given, found) or [name for name in usual if name in found][:1]:
+        return names
+    raise InputError(
+        f"Nothing is named {' or '.join(usual)}. Name one with {flag}: {', '.join(list(map(str, found))[:200])}."
     )
-    return np.concatenate([pad(trial[None], frames) for trial in trials]) if trials else np.zeros((0, 0, 0))
-
-
-def read_inputs(given: Any) -> np.ndarray:
-    is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.dtype == object)
-    inputs = _stacked(given, "inputs") if is_list else _numbers(given, "inputs")
-    inputs = inputs[:, :, None] if inputs.ndim == 2 else inputs
-    if inputs.ndim != 3 or not inputs.size:
-        raise InputError(f"The inputs have the shape {inputs.shape}. Give them as (trial, time, channel).")
-    over = np.arange(inputs.shape[1])[:, None] >= lengths_of(inputs)[:, None, None]
-    if (wrong := np.where(over, ~np.isnan(inputs), ~np.isfinite(inputs))).any():
-        trial = int(np.argwhere(wrong)[0, 0])
-        frame, channel = np.argwhere(~np.isfinite(inputs[trial]))[0]
-        raise InputError(
-            f"The input of trial {trial} is {inputs[trial, frame, channel]} at frame {frame}, channel {channel}, "
-            "before "
-            "the trial's end. Fill the gap: NaN may only pad all channels after the end."
-        )
-    if not lengths_of(inputs).all():
-        raise InputError(f"Trial {lengths_of(inputs).argmin()} has no frames. Remove it.")
-    return inputs
-
-
-def _read_targets(given: Any, inputs: np.ndarray) -> np.ndarray:
-    count, frames = inputs.shape[:2]
-    is_ragged = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.dtype == object)
-    over_time = (
-        is_ragged
-        and len(given) == count
-        and [np.shape(each)[:1] for each in given] == [(n,) for n in lengths_of(inputs)]
-    )
-    try:
-        targets = pad(_stacked(given, "targets"), frames) if over_time else np.asarray(given)
-    except ValueError as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(
-            "The targets' lengths differ from those of the inputs. Give one for each frame of each trial."
-        ) from None
-    if targets.ndim == 0 or len(targets) != count:
-        raise InputError(
-            f"There are {count} trials of inputs, but the targets have the shape {targets.shape}. "
-            "Put trials first in both."
-        )
-    targets = targets[:, 0] if targets.shape[1:] == (1,) else targets
-    if targets.ndim == 1:
-        return targets.astype(str) if targets.dtype.kind in "OS" else targets
-    targets = _numbers(targets, "targets")
-    if targets.ndim == 2:  # one output over time, or else several that hold for the whole trial
-        targets = targets[:, :, None] if targets.shape[1] == frames else np.repeat(targets[:, None], frames, axis=1)
-        return np.where(np.isnan(inputs[:, :, :1]), np.nan, targets)
-    if targets.ndim != 3 or targets.shape[1] != frames:
-        raise InputError(
-            f"The inputs have the shape {inputs.shape}, and the targets {targets.shape}. "
-            "Give a label for each trial, or "
-            f"targets of shape ({count}, {frames}, outputs): time comes second, and channels last."
-        )
-    return np.where(np.isnan(inputs[:, :, :1]), np.nan, targets)
-
-
-def from_pair(inputs: Any, targets: Any) -> Trials:
-    inputs = read_inputs(inputs)
-    targets = _read_targets(targets, inputs)
-    if targets.dtype.kind == "f" and np.isinf(targets).any():
-        raise InputError(
-            f"A target of trial {np.argwhere(np.isinf(targets))[0, 0]} is infinite. Use NaN where nothing is scored."
-        )
-    missing = np.isnan(targets) if targets.dtype.kind == "f" else np.isin(targets.astype(str), ("", "nan", "None"))
-    unscored = missing.reshape(len(targets), -1).all(axis=1)
-    if unscored.any():
-        raise InputError(
-            f"Trial {unscored.argmax()} has nothing to score: all its targets are missing. Give it one, or remove the "
-            f"{unscored.sum()} such trials."
-        )
-    return Trials(inputs, targets)
 
 
 def choose_array(found: Mapping[str, Any], name: str | None, usual: Sequence[str], flag: str) -> Any:
-    chosen = name or next((each for each in usual if each in found), None)
-    if chosen is None:
-        raise InputError(f"None of the arrays is named {' or '.join(usual)}. Name one with {flag}: {', '.join(found)}.")
-    if chosen not in found:
-        raise unknown("array", chosen, found)
-    return found[chosen]
+    """The array of that name; or those of several names, each (trial, time), as its channels."""
+    names = _chosen(found, name, usual, flag)
+    for each in names:
+        if each not in found:
+            raise unknown("array", each, list(map(str, found)))
+    if len(names) == 1:
+        return found[names[0]]
+    parts = [found[each] for each in names]
+    if all(map(axes.has_names, parts)) and len({frozenset(part.dims) for part in parts}) == 1:
+        return xr.Dataset(dict(zip(names, parts, strict=True))).to_array("channel")
+    raise InputError(f"{flag} names the arrays {', '.join(names)}. Join them into one of (trial, time, channel).")
 
 
 def arrays_in(source: str | os.PathLike[str]) -> Mapping[str, Any]:
-    if Path(source).suffix.lower() not in arrays.SUFFIXES:
-        raise InputError(f"'{source}' is no .npz or .mat file. Save the trials in one, or use 'fit' for a table.")
     found = arrays.read_arrays(source)
     return found if isinstance(found, Mapping) else {"inputs": found}
 
 
-def read_trials(source: Any, inputs: str | None = None, target: str | None = None) -> Trials:
-    """From a pair (inputs, targets), or by their names from a mapping or a file."""
+def _opened(source: Any, inputs: str | None) -> Any:
+    """Named arrays, or else the source of a long table."""
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in arrays.SUFFIXES:
+        source = arrays.read_arrays(source)
+        if isinstance(source, np.ndarray) and not source.dtype.names:
+            return {"inputs": source}
+    if isinstance(source, xr.DataArray):
+        return {**source.coords, "inputs": source, inputs or "inputs": source}
+    if isinstance(source, xr.Dataset):
+        return {name: source[name] for name in source.variables}
+    return with_index_as_columns(source) if isinstance(source, pd.DataFrame) else source
+
+
+def _is_long(source: Any, inputs: str | None) -> bool:
+    if not isinstance(source, Mapping):
+        is_records = isinstance(source, np.ndarray) and bool(source.dtype.names)
+        return is_records or isinstance(source, str | os.PathLike | pd.DataFrame)
+    trial = [name for name in source if axes.role_of(name) == "trial"]
+    if not trial:
+        return False
+    named = [name for name in _names(inputs, source) or INPUT_NAMES if name in source]
+    probe = source[(named or trial)[0]]
+    if not named and axes.has_names(probe) and probe.dims == (trial[0],):
+        return False  # the coordinate of an axis
+    return not any(np.ndim(item) for item in probe[:1]) if isinstance(probe, list) else np.ndim(probe) == 1
+
+
+def _from_table(
+    source: Any, inputs: Any, target: Any, reading: Reading | None, labelled: bool = True
+) -> tuple[Trials, Any, tuple[str, ...]]:
+    expected = ("trial", *_names(target, ()))
+    table = read_table("data", source, replace(reading or Reading(), expected=expected))
+    usual = [name for name in TARGET_NAMES if name in table.columns][:1]
+    wanted = _chosen(table.columns, target, TARGET_NAMES, "--target") if labelled else []
+    unused = [] if labelled else _names(target, table.columns) or usual
+    values, targets, details = from_long_table(table, _names(inputs, table.columns), wanted, unused)
+    if len(wanted) == 1 and isinstance(source, pd.DataFrame) and labels.is_categorical(source.get(wanted[0])):
+        details["kind"] = "labels"
+    return _unlabelled(values, details), targets, tuple(wanted) if len(wanted) > 1 else ()
+
+
+def read_trials(
+    source: Any,
+    inputs: str | None = None,
+    target: str | None = None,
+    kind: str | None = None,
+    reading: Reading | None = None,
+) -> Trials:
+    """From a pair (inputs, targets); or by their names from a mapping, an xarray, a long table or a file.
+
+    With `kind` = "labels", one-hot targets become labels.
+    """
     if isinstance(source, Trials):
         return source
     if isinstance(source, tuple | list) and len(source) == 2:
-        return from_pair(*source)
-    found = arrays_in(source) if isinstance(source, str | os.PathLike) else source
+        return from_pair(source[0], source[1], kind)
+    found = _opened(source, inputs)
+    if _is_long(found, inputs):
+        trials, targets, names = _from_table(found, inputs, target, reading)
+        labelled = _with_targets(trials, targets, kind, names)
+        return replace(labelled, kind=labelled.kind or trials.kind)
     if not isinstance(found, Mapping):
         raise InputError(
-            f"A {type(source).__name__} holds no trials. Give (inputs, targets), a file, or a function that draws one."
+            f"A {type(source).__name__} holds no trials. Give (inputs, targets), a long table, a file, or a function "
+            "that draws one."
         )
-    return from_pair(
-        choose_array(found, inputs, INPUT_NAMES, "--inputs"), choose_array(found, target, TARGET_NAMES, "--target")
-    )
+    return from_pair(_inputs_in(found, inputs), choose_array(found, target, TARGET_NAMES, "--target"), kind)
 
 
-def draw_trials(draw: DrawTrial, count: int, rng: np.random.Generator) -> Trials:
+def _inputs_in(found: Mapping[str, Any], name: str | None) -> Any:
+    return choose_array(found, name, INPUT_NAMES, "--inputs")
+
+
+def read_unlabelled(
+    source: Any, inputs: str | None = None, channels: Sequence[str] = (), reading: Reading | None = None
+) -> Trials:
+    """Trials in any form, whose targets are not read, and are 0. Of a long table, the `channels` are read."""
+    if isinstance(source, Trials):
+        return source
+    found = _opened(source, inputs)
+    if _is_long(found, inputs):
+        return _from_table(found, channels or inputs, None, reading, labelled=False)[0]
+    given = _inputs_in(found, inputs) if isinstance(found, Mapping) else found
+    return _unlabelled(*_input_array(given, axes.find_axes(given, "inputs", {}) if axes.has_names(given) else {}))
+
+
+def read_inputs(given: Any) -> np.ndarray:
+    return read_unlabelled(given).inputs
+
+
+def as_draw(source: Any) -> Any:
+    """A NeuroGym environment as a function that draws trials; any other source as it is."""
+    return EnvironmentTrials(source) if is_environment(source) else source
+
+
+def draw_trials(draw: DrawTrial, count: int, rng: np.random.Generator, kind: str | None = None) -> Trials:
     pairs, name = [], getattr(draw, "__name__", "that draws trials")
+    draw = draw.fresh() if isinstance(draw, EnvironmentTrials) else draw
     for number in range(count):
         try:
             pair = draw(rng)
@@ -205,4 +278,8 @@ def draw_trials(draw: DrawTrial, count: int, rng: np.random.Generator) -> Trials
                 f"The function '{name}' returned a {type(pair).__name__}. Return (inputs, target) of one trial."
             )
         pairs.append(copy.deepcopy(pair))  # it may fill the same arrays again
-    return from_pair(*map(list, zip(*pairs, strict=True)))
+    inputs, targets = map(list, zip(*pairs, strict=True))
+    if not isinstance(draw, EnvironmentTrials):
+        return from_pair(inputs, targets, kind)
+    trials = _with_targets(read_unlabelled(inputs), targets, kind or draw.kind)
+    return replace(trials, frame=draw.frame, kind=trials.kind or draw.kind)

@@ -1,0 +1,147 @@
+"""Tells trials, time and channels apart by the names of an xarray's axes, or of a table's columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from neuron_models import InputError
+from neuron_models.errors import warn
+
+from .labels import compact
+
+ROLES = ("trial", "time", "channel")
+_WORDS = {
+    "trial": "trial|epoch|batch|instance|case|sweep|repetition|sequence",
+    "time": "time|t|frame|bin|step|time_?(?:step|point|bin|stamp)",
+    "channel": "channel|chan|ch|neuron|unit|cell|roi|electrode|sensor|feature|input|output|class(?:e)?|variable",
+}
+_ENDINGS = "id|index|idx|number|num|no|nr|name|s|ms|sec|seconds"
+Axes = dict[str, Hashable]  # the name of the axis that has each role
+
+
+def role_of(name: Hashable) -> str | None:
+    """'Trial', 'trial_id', 'times' and 'Time (ms)' all count."""
+    spelled = re.sub(r"[\W_]+", "_", str(name).casefold()).strip("_")
+    for role, words in _WORDS.items():
+        if re.fullmatch(rf"(?:n_)?(?:{words})s?(?:_?(?:{_ENDINGS}))?", spelled):
+            return role
+    return None
+
+
+def has_names(array: Any) -> bool:
+    """Whether it is an xarray whose axes somebody named."""
+    return isinstance(array, xr.DataArray) and not all(re.fullmatch(r"(phony_)?dim_\d+", str(d)) for d in array.dims)
+
+
+def find_axes(array: xr.DataArray, what: str, known: Axes, roles: tuple[str, ...] = ROLES) -> Axes:
+    """Axes that are `known` from another array keep their role. One whose name says nothing takes the role left."""
+    found = {role: name for role, name in known.items() if name in array.dims}
+    for name in array.dims:
+        role = role_of(name)
+        if name not in found.values() and role in roles and role not in found:
+            found[str(role)] = name
+    unnamed, left = [name for name in array.dims if name not in found.values()], [r for r in roles if r not in found]
+    if len(unnamed) > len(left) or roles[0] not in [*found, *left[: len(unnamed)]]:
+        raise InputError(
+            f"The {what} have the axes {array.dims}. Give them the axes {roles}: select with .sel, join several with "
+            f".stack, or add one with .expand_dims('{roles[0]}')."
+        )
+    guessed = dict(zip(left, unnamed, strict=False))
+    if len(guessed) > 1 and has_names(array):
+        renaming = {name: role for role, name in guessed.items()}
+        warn(
+            f"The names of the {what}' axes {array.dims} do not say which is which, so they are read in their order. "
+            f"Say so, or otherwise, with .rename({renaming})."
+        )
+    return {role: (found | guessed)[role] for role in roles if role in found | guessed}
+
+
+def names_along(array: xr.DataArray, axis: Hashable | None) -> tuple[str, ...]:
+    if axis not in array.indexes:
+        return ()
+    return distinct_names(array.indexes[axis])
+
+
+def distinct_names(index: pd.Index) -> tuple[str, ...]:
+    """Nothing, if the names cannot tell the entries apart."""
+    entries = ["_".join(map(str, entry)) for entry in index] if isinstance(index, pd.MultiIndex) else compact(index)
+    names = tuple(map(str, entries))
+    return names if len(set(names)) == len(names) else ()
+
+
+def details_of(array: xr.DataArray, axes: Axes) -> dict[str, Any]:
+    """What the coordinates say, as fields of `Trials`."""
+    coordinates = {
+        "trial" if name == axes["trial"] else str(name): compact(values.values)
+        for name, values in array.coords.items()
+        if values.dims == (axes["trial"],) and not any(isinstance(value, tuple) for value in values.values[:1])
+    }
+    times = compact(array[axes["time"]].values) if axes.get("time") in array.coords else None
+    return {
+        "channels": names_along(array, axes.get("channel")),
+        "coordinates": coordinates,
+        "times": times.astype(float) if times is not None and times.dtype.kind in "iuf" else None,
+    }
+
+
+def in_order(array: xr.DataArray, axes: Axes) -> np.ndarray:
+    """(trial, time, channel), with a length of 1 where there is no such axis."""
+    values = np.asarray(array.transpose(*axes.values()).values)
+    return np.expand_dims(values, tuple(place for place, role in enumerate(ROLES) if role not in axes))
+
+
+def aligned(targets: xr.DataArray, own: Axes, inputs: xr.DataArray, theirs: Axes) -> xr.DataArray:
+    """The targets in the order of the inputs' trials and times, where both have coordinates."""
+    for role in ("trial", "time"):
+        if own.get(role) not in targets.indexes or theirs.get(role) not in inputs.indexes:
+            continue
+        have, wanted = targets.indexes[own[role]], inputs.indexes[theirs[role]]
+        if have.equals(wanted):
+            continue
+        if have.is_unique and wanted.isin(have).all():
+            targets = targets.isel({own[role]: have.get_indexer(wanted)})
+        elif len(have) == len(wanted):
+            warn(
+                f"The inputs and the targets have different coordinates for '{own[role]}', and are paired in their "
+                "order. To pair them by coordinate, use xarray.align(inputs, targets)."
+            )
+    return targets
+
+
+def target_axes(targets: xr.DataArray, of_inputs: Axes) -> Axes:
+    """Beside named inputs, a second axis is time only if its name says so."""
+    found = find_axes(targets, "targets", {role: name for role, name in of_inputs.items() if role != "channel"})
+    second = found.get("time")
+    if of_inputs and targets.ndim == 2 and second not in (None, of_inputs.get("time")) and role_of(second) != "time":
+        return {"trial": found["trial"], "channel": second}
+    return found
+
+
+def one_trial(given: Any, what: str) -> tuple[Any, tuple[str, ...]]:
+    """One trial of a list, with time first, and the names of its channels."""
+    if isinstance(given, pd.DataFrame):
+        return given, () if isinstance(given.columns, pd.RangeIndex) else distinct_names(given.columns)
+    if not has_names(given):
+        return given, ()
+    axes = find_axes(given, what, {}, ROLES[1:])
+    return given.transpose(*axes.values()).values, names_along(given, axes.get("channel"))
+
+
+def rows_first(columns: Mapping[Any, Any]) -> dict[Any, Any]:
+    """For a table: each xarray with the axis of its samples first."""
+    named = [array for array in columns.values() if has_names(array) and array.ndim]
+    if not named:
+        return dict(columns)
+    shared = [name for name in named[0].dims if all(name in array.dims for array in named)]
+    rank = {"trial": 0, "time": 2, None: 3, "channel": 4}
+    rows = min(shared, key=lambda name: 1 if name in ("sample", "row") else rank[role_of(name)], default=None)
+    return {
+        key: array.transpose(rows, ...) if has_names(array) and rows in array.dims else array
+        for key, array in columns.items()
+    }

@@ -1,0 +1,236 @@
+"""Trials from a long table, which has a row for each trial and time, and a column for each channel."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from neuron_models import InputError
+from neuron_models.errors import warn
+
+from . import cells
+from .axes import role_of
+from .headers import refuse
+from .labels import compact, missing
+from .memory import check_memory
+from .padding import gap_for
+from .tables import Table
+
+_ABOUT_A_TRIAL = re.compile(
+    r"(session|subject|participant|animal|mouse|rat|monkey|block|run|day)\W?_?(id|number)?", re.I
+)
+
+
+def column_for(role: str, names: Iterable[str]) -> str | None:
+    """The column of the trials or of the times: the one with that very word, or else the only one with a like name."""
+    found = [name for name in names if role_of(name) == role]
+    found = [name for name in found if re.match(rf"\W*{role}", name, re.I)] or found
+    found = [name for name in found if name.casefold() == role] or found
+    if len(found) > 1:
+        raise InputError(f"Each of the columns {found} could hold the {role}. Name the right one '{role}'.")
+    return found[0] if found else None
+
+
+def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return frame.reset_index(named) if named else frame
+
+
+def _values(table: Table, name: str, as_typed: bool = False) -> np.ndarray:
+    """One value a row: numbers with NaN in the gaps, or text with nothing in them."""
+    refuse([table.origin.problems[name]] if name in table.origin.problems else [])
+    values = table.typed[name] if as_typed and name in table.typed else table.columns[name]
+    if values.ndim != 1:
+        raise InputError(f"'{name}' has the shape {values.shape}. Give it one value in each row.")
+    return np.where(table.gaps(name), "", compact(values)) if cells.is_text(values) else values
+
+
+def _numbers(table: Table, name: str, advice: str) -> np.ndarray:
+    if problem := table.word_problem(name):
+        raise InputError(f"{problem} {advice}")
+    return np.asarray(_values(table, name), float)
+
+
+def _complete(table: Table, name: str, values: np.ndarray) -> np.ndarray:
+    if (gaps := missing(values)).any():
+        raise InputError(
+            f"Row {table.rows[gaps.argmax()]} has no value in the column '{name}'. Give it one in every row."
+        )
+    return values
+
+
+def _whole(values: np.ndarray) -> np.ndarray:
+    """A file does not say whether 3 is 3.0."""
+    is_whole = values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and not (values % 1).any()
+    return values.astype(int) if is_whole else values
+
+
+def _times(table: Table, name: str) -> np.ndarray:
+    days = cells.as_days(table.columns[name])
+    seconds = _numbers(table, name, "Give the times as numbers.") if days is None else days * 86400
+    return _complete(table, name, seconds)
+
+
+@dataclass(frozen=True)
+class _Places:
+    """The trial and the frame of each row of a table."""
+
+    ids: np.ndarray
+    trial: np.ndarray
+    frame: np.ndarray
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A column as (trial, time)."""
+        shape = (len(self.ids), self.frame.max() + 1)
+        spread = np.full(shape, gap_for(values), values.dtype if values.dtype.kind == "U" else float)
+        spread[self.trial, self.frame] = values
+        return spread
+
+    def first(self, values: np.ndarray) -> np.ndarray:
+        rows = np.flatnonzero(self.frame == 0)
+        return np.asarray(values[rows[np.argsort(self.trial[rows])]])
+
+    def is_constant(self, values: np.ndarray) -> bool:
+        """Whether a column has one value for each trial."""
+        first = self.first(values)[self.trial]
+        return bool(((values == first) | (missing(values) & missing(first))).all())
+
+
+def _check_times(table: Table, trial: str, time: str, ids: np.ndarray, order: np.ndarray, times: np.ndarray) -> None:
+    """`ids` and `times` are those of the rows in `order`."""
+    within = np.flatnonzero(ids[1:] == ids[:-1])
+    steps = np.diff(times)[within]
+    if (steps == 0).any():
+        at, channel = within[(steps == 0).argmax()], next((n for n in table.columns if role_of(n) == "channel"), None)
+        remedy = f"If trials are numbered anew in each session, give each its own number in '{trial}'."
+        if channel is not None:
+            remedy += (
+                f" If each channel has its own rows, give it a column: table.pivot(index=['{trial}', '{time}', "
+                f"TARGET], columns='{channel}', values=VALUE)."
+            )
+        raise InputError(
+            f"Rows {table.rows[order[at]]} and {table.rows[order[at + 1]]} both have {trial} = {ids[at]} and "
+            f"{time} = {times[at]:g}. {remedy}"
+        )
+    usual = np.quantile(steps, 0.5, method="lower") if steps.size else 0
+    if (uneven := np.abs(steps - usual) > 0.45 * usual).any():
+        at = within[uneven.argmax()]
+        raise InputError(
+            f"In {trial} {ids[at]}, '{time}' goes from {times[at]:g} to {times[at + 1]:g} (row "
+            f"{table.rows[order[at + 1]]}), but its usual step is {usual:g}. Frames are equally long: add the missing "
+            "rows, or resample."
+        )
+
+
+def _places(table: Table, trial: str, time: str | None) -> _Places:
+    given = _complete(table, trial, _values(table, trial))
+    if trial in table.typed and len(set(table.typed[trial])) > len(set(given)):  # as 1.1 and 1.10
+        given = _values(table, trial, as_typed=True)
+    ids, numbers = np.unique(_whole(given), return_inverse=True)
+    times = np.arange(len(table), dtype=float) if time is None else _times(table, time)
+    order = np.lexsort((times, numbers))
+    if time is not None:
+        _check_times(table, trial, time, ids[numbers[order]], order, times[order])
+    elif np.count_nonzero(np.diff(numbers)) >= len(ids):
+        raise InputError(
+            f"The rows of a trial do not follow each other, and no column is named 'time'. Add one, or give each "
+            f"trial its own number in '{trial}'."
+        )
+    frames = np.empty(len(table), int)
+    frames[order] = np.arange(len(table)) - np.searchsorted(numbers[order], numbers[order])
+    return _Places(ids, numbers, frames)
+
+
+def _usual_inputs(table: Table, places: _Places, others: Sequence[str]) -> list[str]:
+    """All other columns, but for the text, the session and the like that describe a whole trial."""
+    constant = [name for name in others if places.is_constant(_values(table, name))]
+    describing = [name for name in constant if cells.is_text(table.columns[name]) or _ABOUT_A_TRIAL.fullmatch(name)]
+    chosen = [name for name in others if name not in describing]
+    if not chosen:
+        raise InputError("The table has no column of inputs. Give each channel a column of numbers.")
+    doubtful = [name for name in chosen if role_of(name) == "time" or (name in constant and places.frame.any())]
+    if doubtful:
+        warn(
+            f"The columns {doubtful} are inputs, though they hold a time or one value for each trial. If they are "
+            "not for the network to see, as a reaction time is not, name the inputs: inputs='a,b', or --inputs a,b."
+        )
+    return chosen
+
+
+def _targets(table: Table, places: _Places, names: Sequence[str]) -> np.ndarray:
+    if len(names) > 1:
+        advice = "Several targets must all be numbers."
+        return np.stack([places.spread(_numbers(table, name, advice)) for name in names], axis=-1)
+    if cells.is_text(table.columns[names[0]]) and table.is_numbers_with_words(names[0]):
+        _numbers(table, names[0], "Correct it.")
+    values = _values(table, names[0], as_typed=bool(len(table.typed.get(names[0], ())) and _are_codes(table, names[0])))
+    only_at_the_start = missing(values[places.frame > 0]).all()  # as a spreadsheet's merged cells are saved
+    if only_at_the_start or places.is_constant(values):
+        return _whole(places.first(values))
+    return places.spread(values)[:, :, None]
+
+
+def _are_codes(table: Table, name: str) -> bool:
+    """Whether numbers were typed as only labels are: as 007, or as 1.1 beside 1.10."""
+    typed, values = table.typed[name][~table.gaps(name)], table.columns[name][~table.gaps(name)]
+    return len(set(typed)) > len(set(values)) or any(re.match(r"0\d", cell) for cell in set(typed))
+
+
+def from_long_table(
+    table: Table, inputs: Sequence[str], targets: Sequence[str], unused: Sequence[str] = ()
+) -> tuple[np.ndarray, np.ndarray | None, dict[str, Any]]:
+    """The inputs, the targets, and further fields of `Trials`. Trials are sorted by their column, and rows by time."""
+    inputs, targets = [table.find(name) for name in inputs], [table.find(name) for name in targets]
+    for name in (*inputs, *targets):
+        if name not in table.columns:
+            raise InputError(f"'{name}' is a single value. Give it one in each row.")
+    free = [name for name in table.columns if name not in (*inputs, *targets, *unused)]
+    trial, time = column_for("trial", free), column_for("time", free) or column_for("time", inputs)
+    if trial is None:
+        raise InputError(
+            f"None of the columns {', '.join(list(table.columns)[:20])} is named 'trial'. Give a row for each "
+            "trial and time, with columns of those names; or use 'fit' for a table with a sample in each row."
+        )
+    places, others = _places(table, trial, time), [name for name in free if name not in (trial, time)]
+    inputs = inputs or _usual_inputs(table, places, others)
+    size = 16.0 * len(places.ids) * (places.frame.max() + 1) * len(inputs)
+    check_memory(size, "The inputs", "Use fewer or shorter trials.")
+    advice = "Correct it, or name the inputs without it: inputs='a,b', or --inputs a,b."
+    values = np.stack([places.spread(_numbers(table, name, advice)) for name in inputs], axis=-1)
+    _check_gaps(table, places, values, inputs)
+    readable = [n for n in others if n not in inputs and n not in table.origin.problems and table.columns[n].ndim == 1]
+    described = {name: _values(table, name) for name in readable}
+    coordinates = {name: _whole(places.first(each)) for name, each in described.items() if places.is_constant(each)}
+    details = {
+        "channels": tuple(inputs),
+        "coordinates": coordinates | {"trial": places.ids},
+        "times": None if time is None else _shared_times(places, _times(table, time)),
+    }
+    return values, _targets(table, places, targets) if targets else None, details
+
+
+def _check_gaps(table: Table, places: _Places, inputs: np.ndarray, names: Sequence[str]) -> None:
+    """Rows without any input may pad a trial's end."""
+    filled = ~np.isnan(inputs).all(axis=-1)
+    running = np.logical_or.accumulate(filled[:, ::-1], axis=1)[:, ::-1]
+    gaps = (running[:, :, None] & ~np.isfinite(inputs))[places.trial, places.frame]
+    refuse(
+        [
+            f"Row {table.rows[rows.argmax()]}, column '{name}' lacks a number before its trial's end"
+            + (f", as do {rows.sum() - 1:,} more rows" if rows.sum() > 1 else "")
+            + ". Fill the gap, or remove the trial."
+            for name, rows in zip(names, gaps.T, strict=True)
+            if rows.any()
+        ]
+    )
+
+
+def _shared_times(places: _Places, times: np.ndarray) -> np.ndarray | None:
+    """The time of each frame, if it is the same in all trials."""
+    usual = np.nanmax(places.spread(times), axis=0)
+    return usual if np.allclose(times, usual[places.frame], rtol=0, atol=1e-6 * np.ptp(usual)) else None
