@@ -153,3 +153,19 @@ def test_the_reach_needs_memory_and_gains_from_learning_it():
     angles = np.arange(8) * np.pi / 4
     np.testing.assert_allclose(rtrl["target"][:, -1], np.transpose([np.cos(angles), np.sin(angles)]), atol=1e-6)
     assert len(rtrl.plot().axes) == 2
+
+
+class Stay(gymnasium.Env):
+    observation_space, action_space = gymnasium.spaces.Box(-1, 1, (1,)), gymnasium.spaces.Discrete(2, start=3)
+
+    def reset(self, *, seed=None, options=None):
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        assert type(action) is type(self.action_space.sample()) and action in self.action_space
+        return np.zeros(1, np.float32), 1.0, False, False, {}
+
+
+def test_an_unregistered_environment_keeps_its_time_limit_and_its_type_of_action():
+    env = gymnasium.wrappers.RecordEpisodeStatistics(gymnasium.wrappers.TimeLimit(Stay(), 1010))
+    assert gym(env, episodes=0, test_episodes=1, hidden=8).metrics["test_return"] == 1010

@@ -1,63 +1,85 @@
-"""Reads NumPy's and MATLAB's files as named arrays, without running anything in them."""
+"""Reads the files of NumPy, MATLAB, HDF5 and NetCDF as named arrays, without running anything in them."""
 
 from __future__ import annotations
 
-import io
+import functools
+import math
 import os
 import zipfile
-import zlib
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import numpy as np
 
 from neuron_models import InputError
 
-from .files import read_bytes
-from .memory import memory_limit
+from .variables import Entry, Variables, blaming, check_unpacked, size_of
 
-SUFFIXES = (".npz", ".npy", ".mat")
-
-
-def check_unpacked(size: float, path: object) -> None:
-    if size > memory_limit() / 10:
-        raise InputError(f"'{path}' unpacks to {size / 1e9:.1f} GB, over a tenth of the memory. Use fewer rows.")
+SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".nc", ".nc4")
 
 
-def _npy(file: io.BufferedIOBase, size: int, name: str, path: Path) -> np.ndarray:
-    """The header is checked first, as it may claim any size."""
+def _npy_size(file: IO[bytes], stored: int, what: str) -> float:
+    """From the header, which may claim any size."""
     version = np.lib.format.read_magic(file)
     read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
     shape, _, dtype = read_header(file)
     if dtype.hasobject:
-        raise InputError(f"'{name}' in '{path}' holds Python objects or rows of unequal length. Save a plain array.")
-    if np.prod(shape, dtype=float) * dtype.itemsize > size:
+        raise InputError(
+            f"{what} holds Python objects or rows of unequal length. Save a plain array: text as astype(str), and "
+            "shorter trials padded with NaN."
+        )
+    if math.prod(shape) * dtype.itemsize > stored:
         raise EOFError("it is cut short")
-    file.seek(0)
-    return np.lib.format.read_array(file, allow_pickle=False)
+    return size_of(shape, dtype.itemsize)
 
 
-def _npz(content: bytes, path: Path) -> dict[str, Any]:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        check_unpacked(sum(entry.file_size for entry in archive.infolist()), path)
-        names = {entry: entry.filename.removesuffix(".npy") for entry in archive.infolist()}
-        return {name: _npy(archive.open(entry), entry.file_size, name, path) for entry, name in names.items()}  # type: ignore[arg-type]
+def _npy(path: Path) -> np.ndarray:
+    with open(path, "rb") as file:
+        check_unpacked(_npy_size(file, path.stat().st_size, f"'{path}'"), path)
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def read_arrays(source: str | os.PathLike[str]) -> Mapping[str, Any] | np.ndarray:
-    """The arrays of an ``.npz`` or ``.mat`` file by name, or the one of an ``.npy`` file."""
-    path = Path(source)
-    content, suffix = read_bytes(path, "data file"), path.suffix.lower()
+def _member_size(path: Path, member: zipfile.ZipInfo) -> list[float]:
+    with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+        return [_npy_size(file, member.file_size, f"'{member.filename.removesuffix('.npy')}' in '{path}'")]
+
+
+def _member(path: Path, member: zipfile.ZipInfo) -> np.ndarray:
+    with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _npz(path: Path) -> Variables:
+    """Without the folders and hidden files that a desktop adds to an archive."""
+    with zipfile.ZipFile(path) as archive:
+        members = [each for each in archive.infolist() if not each.is_dir() and Path(each.filename).name[:1] != "."]
+    return Variables(
+        path,
+        {
+            member.filename.removesuffix(".npy"): Entry(
+                functools.partial(_member_size, path, member), functools.partial(_member, path, member)
+            )
+            for member in members
+        },
+    )
+
+
+def read_arrays(source: str | os.PathLike[str]) -> Variables | np.ndarray:
+    """The arrays of a file by name, or the one of an ``.npy`` file."""
+    path, suffix = Path(source), Path(source).suffix.lower()
     try:
+        with open(path, "rb") as file:
+            start = file.read(128)
+    except OSError as error:
+        raise InputError(f"The data file '{path}' cannot be read: {error.strerror}. Check the path.") from None
+    with blaming(path):
         if suffix == ".npy":
-            return _npy(io.BytesIO(content), len(content), "The array", path)
+            return _npy(path)
         if suffix == ".npz":
-            return _npz(content, path)
-        from .matlab import read_matlab  # its libraries take 20 MB, which other runs need not pay
+            return _npz(path)
+        from . import hdf5, matlab  # their libraries take 20 MB, which other runs need not pay
 
-        return read_matlab(content, path)
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, TypeError, IndexError) as error:
-        raise InputError(f"'{path}' is not a whole {suffix} file ({error}). Save it again.") from None
+        if start.startswith(b"MATLAB") or (suffix == ".mat" and not start.startswith(b"\x89HDF")):
+            return matlab.read_matlab(path, start)
+        return hdf5.read_netcdf3(path) if start.startswith(b"CDF") else hdf5.read_hdf5(path)

@@ -35,11 +35,14 @@ def read_bytes(path: str | os.PathLike[str], what: str, most: int | None = None)
     try:
         with open(path, "rb") as file:
             expected = os.fstat(file.fileno()).st_size or math.inf  # `read` reserves all that it is asked for
-            content = file.read(-1 if most is None else int(min(most, expected)) + 1)
+            is_too_large = most is not None and most < expected < math.inf
+            content = b"" if is_too_large else file.read(-1 if most is None else int(min(most, expected)) + 1)
     except OSError as error:
         raise InputError(f"The {what} '{path}' cannot be read: {error.strerror}. Check the path.") from None
-    if most is not None and len(content) > most:
-        raise InputError(f"The {what} '{path}' is larger than the limit of {most / 1e6:,.0f} MB. Check the path.")
+    if most is not None and (is_too_large or len(content) > most):
+        raise InputError(
+            f"The {what} '{path}' is larger than the limit of {most / 1e6:,.0f} MB. Check the path, or use less of it."
+        )
     return content
 
 

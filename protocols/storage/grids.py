@@ -16,9 +16,9 @@ import pandas as pd
 from neuron_models import InputError
 from neuron_models.errors import unknown, warn
 
-from .arrays import check_unpacked
 from .files import LOOK_ALIKES, read_bytes, read_text
 from .memory import memory_limit
+from .variables import check_unpacked
 
 NUMBER = re.compile(r"[-+]?(?:\d++[.,]?\d*+|[.,]\d++)(?:[eE][-+]?\d++)?", re.ASCII)
 Row = tuple[int, list[str]]
@@ -77,7 +77,7 @@ def _as_typed(cell: object) -> str:
 
 
 def _sheet_rows(path: Path, sheet: str | None) -> list[Row]:
-    content = read_bytes(path, "data file")
+    content = read_bytes(path, "data file", memory_limit() // 40)
     try:
         check_unpacked(4 * sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist()), path)
         book = pd.ExcelFile(io.BytesIO(content), engine="openpyxl")
@@ -96,9 +96,12 @@ def _sheet_rows(path: Path, sheet: str | None) -> list[Row]:
 
 def read_rows(path: Path, expected: Collection[str] = (), sheet: str | None = None) -> tuple[list[Row], str]:
     """All rows, the empty ones too; and the separator, which for a spreadsheet is empty."""
-    if path.suffix.lower() in (".xls", ".ods", ".numbers", ".h5", ".hdf5", ".pkl", ".parquet", ".rds", ".nwb"):
+    if path.suffix.lower() in (".nwb", ".fif"):
+        raise InputError(f"'{path}' needs pynwb or MNE to be cut into trials. The manual's page on data shows how.")
+    if path.suffix.lower() in (".xls", ".ods", ".numbers", ".pkl", ".parquet", ".rds"):
         raise InputError(
-            f"'{path}' is of a kind that is not read. Save it as .csv, .xlsx, .npz or .mat, or pass a DataFrame."
+            f"'{path}' is of a kind that is not read. Save it as .csv, .xlsx, .npz, .mat, .nc or .h5, or pass a "
+            "DataFrame."
         )
     if path.suffix.lower() in (".xlsx", ".xlsm"):
         return _sheet_rows(path, sheet), ""

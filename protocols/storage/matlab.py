@@ -1,71 +1,198 @@
-"""Reads the variables of a MATLAB file, of version 7.3 too."""
+"""Reads the variables of a MATLAB file: up to version 7 with SciPy, and version 7.3 with pymatreader.
+
+Both are brought to one form. A struct is a dict, a cell array a list, and an array of structs a dict of lists.
+"""
 
 from __future__ import annotations
 
+import functools
 import io
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+import pymatreader
 import scipy.io
+import scipy.sparse
 
 from neuron_models import InputError
 
-from .arrays import check_unpacked
+from .variables import Entry, Variables, check_unpacked, size_of
+
+# From the description of the MAT-file format: the length of its header, a type of element, and classes of arrays.
+HEADER, COMPRESSED, CELL, STRUCT, SPARSE, OPAQUE = 128, 15, 1, 2, 5, 17
+OBJECT_MARK = 0xDD000000  # the first of the numbers that stand for an object
 
 
-def _from_matlab(name: str, value: Any, path: Path) -> dict[str, Any]:
-    """A struct's fields become ``name.field``, and a cell array a list."""
-    if isinstance(value, scipy.io.matlab.MatlabOpaque):
-        raise InputError(
-            f"'{path}' holds a MATLAB table, string or other object, which only MATLAB reads. Export it with "
-            "writetable, or save plain arrays and cell arrays."
+def _is_object(value: Any) -> bool:
+    kinds = scipy.io.matlab.MatlabOpaque | scipy.io.matlab.MatlabFunction | scipy.io.matlab.MatlabObject
+    is_marked = getattr(value, "dtype", None) == np.uint32 and np.ravel(value)[:1].tolist() == [OBJECT_MARK]
+    return value is None or isinstance(value, kinds) or is_marked
+
+
+def _cells(cells: list[Any]) -> Any:
+    """Values from `_plain` as a list of numbers, texts or trials; or, if they are like structs, as their fields."""
+    for cell in cells:
+        if isinstance(cell, InputError):
+            return cell
+    if cells and all(isinstance(cell, dict) and cell.keys() == cells[0].keys() for cell in cells):
+        return {field: _cells([cell[field] for cell in cells]) for field in cells[0]}
+    cells = [np.squeeze(cell) if isinstance(cell, np.ndarray) else cell for cell in cells]
+    cells = [cell.item() if isinstance(cell, np.ndarray) and cell.size == 1 else cell for cell in cells]
+    arrays = [cell for cell in cells if isinstance(cell, np.ndarray) and cell.size]
+    if not arrays:  # [] stands for a missing label
+        gap = "" if any(isinstance(cell, str) for cell in cells) else np.nan
+        return [gap if isinstance(cell, np.ndarray) else cell for cell in cells]
+    widths = {cell.shape[1:] for cell in arrays if cell.ndim == 2}  # among matrices, a row is a trial of one frame
+    return [cell[None] if isinstance(cell, np.ndarray) and {cell.shape} == widths else cell for cell in cells]
+
+
+def _plain(value: Any, what: str) -> Any:
+    if scipy.sparse.issparse(value):
+        check_unpacked(size_of(value.shape, 8), what)
+        value = value.toarray()
+    if _is_object(value):
+        return InputError(
+            f"'{what}' holds a MATLAB table, string, categorical or other object, which only MATLAB reads. Save "
+            "cellstr(...) or double(...) of it, or export a table with writetable."
         )
-    value = value.toarray() if hasattr(value, "toarray") else value
+    if isinstance(value, dict):
+        return {field: _plain(value[field], what) for field in sorted(value)}  # pymatreader has them in no order
+    if isinstance(value, list):
+        return _cells([_plain(cell, what) for cell in value])
+    value = np.asarray(value)
     if value.dtype.names:
         fields = {field: value[field].item() if value.size == 1 else value[field] for field in value.dtype.names}
-        return {k: v for field, each in fields.items() for k, v in _from_matlab(f"{name}.{field}", each, path).items()}
+        return {field: _plain(each, what) for field, each in fields.items()}
     if value.dtype == object:
-        cells = [np.asarray(cell) for cell in value.ravel()]
-        return {name: ["".join(cell.ravel()) if cell.dtype.kind == "U" else cell for cell in cells]}
-    return {name: np.char.rstrip(value) if value.dtype.kind == "U" else value}
+        return _plain(list(value.ravel()), what)
+    value = np.char.rstrip(value.reshape(-1)) if value.dtype.kind == "U" else value
+    return value.ravel() if value.ndim == 2 and 1 in value.shape else value  # MATLAB has no vectors
 
 
-def _from_hdf5(item: Any, file: h5py.File) -> Any:
-    """MATLAB's version 7.3 stores arrays transposed, and text as character codes."""
-    if h5py.check_ref_dtype(item.dtype):
-        return [_from_hdf5(file[reference], file) for reference in item[()].T.ravel()]
-    if item.attrs.get("MATLAB_class") != b"char":
-        return item[()].T
-    rows = ["".join(map(chr, row)).rstrip() for row in item[()].T]
-    return rows[0] if len(rows) == 1 else np.array(rows)
+def _elements(data: bytes, order: str) -> Iterator[bytes]:
+    """Those at the start of an array: its flags, its shape and its name."""
+    while True:
+        (kind,) = struct.unpack_from(f"{order}I", data)
+        start, size = (4, kind >> 16) if kind >> 16 else (8, struct.unpack_from(f"{order}I", data, 4)[0])
+        yield data[start : start + size]
+        data = data[-((start + size) // -8) * 8 :]
 
 
-def _mat(content: bytes, path: Path) -> dict[str, Any]:
-    if b"MATLAB 7.3" not in content[:20]:
-        listed = scipy.io.whosmat(io.BytesIO(content))
-        check_unpacked(sum(8 * np.prod(shape, dtype=float) for _, shape, _ in listed), path)
-        variables = {k: v for k, v in scipy.io.loadmat(io.BytesIO(content)).items() if not k.startswith("__")}
-        return {k: v for name, value in variables.items() for k, v in _from_matlab(name, value, path).items()}
-    with h5py.File(io.BytesIO(content)) as file:
-        items: dict[str, Any] = {}
-        file.visititems(lambda name, item: items.update({name: item}) if isinstance(item, h5py.Dataset) else None)
-        check_unpacked(sum(item.nbytes for item in items.values()), path)
-        if any("MATLAB_object_decode" in item.attrs for item in items.values()):
-            _from_matlab("", scipy.io.matlab.MatlabOpaque(np.zeros(0)), path)
-        return {name.replace("/", "."): _from_hdf5(item, file) for name, item in items.items() if name[0] != "#"}
+def _read_5(path: Path, name: str, start: int, length: int) -> Any:
+    """SciPy gets a file of this variable alone, so that no other can fail it."""
+    with open(path, "rb") as file:
+        header = file.read(HEADER)
+        file.seek(start)
+        content = header + file.read(length)
+    (value,) = (each for key, each in _loaded(io.BytesIO(content)).items() if not key.startswith("__"))
+    return _plain(value, f"{name}' in '{path}")
 
 
-def _without_matlabs_axes(value: Any) -> Any:
-    """MATLAB has no vectors, only matrices of one row or column."""
-    if isinstance(value, list):
-        return [cell.item() if np.size(cell) == 1 and not isinstance(cell, str) else cell for cell in value]
-    return value.ravel() if np.ndim(value) == 2 and 1 in value.shape else value
-
-
-def read_matlab(content: bytes, path: Path) -> dict[str, Any]:
+def _loaded(file: Any, **options: Any) -> dict[str, Any]:
     try:
-        return {name: _without_matlabs_axes(value) for name, value in _mat(content, path).items()}
+        return dict(scipy.io.loadmat(file, **options))
     except scipy.io.matlab.MatReadError as error:
         raise ValueError(str(error)) from None
+
+
+def _index_5(path: Path, order: str) -> Iterator[tuple[str, Entry]]:
+    """scipy.io.whosmat gives no size for cells and structs, and fails on objects."""
+    end = path.stat().st_size
+    with open(path, "rb") as file:
+        start = HEADER
+        while end - start >= 8:
+            file.seek(start)
+            data = file.read(4096)
+            kind, length = struct.unpack_from(f"{order}II", data)
+            if start + 8 + length > end:
+                raise EOFError("it is cut short")
+            data = zlib.decompressobj().decompress(data[8:], 1024) if kind == COMPRESSED else data
+            size, elements = float(struct.unpack_from(f"{order}I", data, 4)[0]), _elements(data[8:], order)
+            of_class = struct.unpack_from(f"{order}I", next(elements))[0] & 0xFF
+            shape = [] if of_class == OPAQUE else np.frombuffer(next(elements), f"{order}i4").tolist()
+            size = max(size, size_of(shape, 8 if of_class in (CELL, STRUCT, SPARSE) else 1))
+            if name := next(elements).decode("latin-1"):
+                read = functools.partial(_read_5, path, name, start, 8 + length)
+                yield name, Entry(functools.partial(list, [size]), read, of_class in (CELL, STRUCT))
+            start += 8 + length
+
+
+def _read_4(path: Path, name: str) -> Any:
+    return _plain(_loaded(path, variable_names=[name])[name], f"{name}' in '{path}")
+
+
+def _index_4(path: Path) -> Iterator[tuple[str, Entry]]:
+    try:
+        listed = scipy.io.whosmat(path)
+    except scipy.io.matlab.MatReadError as error:
+        raise ValueError(str(error)) from None
+    for name, shape, _ in listed:
+        yield name, Entry(functools.partial(list, [size_of(shape, 8)]), functools.partial(_read_4, path, name))
+
+
+def _parts(item: Any) -> Iterator[float]:
+    if "MATLAB_sparse" in item.attrs:
+        yield size_of((int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1), 8)
+    elif isinstance(item, h5py.Group):
+        for field in item.values():
+            yield from _parts(field)
+    else:
+        yield size_of(item.shape, item.dtype.itemsize)
+        for reference in item[()].ravel() if h5py.check_ref_dtype(item.dtype) else ():
+            yield from _parts(item.file[reference])
+
+
+def _sizes_73(path: Path, keys: tuple[str, ...]) -> Iterator[float]:
+    with h5py.File(path) as file:
+        yield from _parts(file["/".join(keys)])
+
+
+def _read_73(path: Path, keys: tuple[str, ...]) -> Any:
+    """pymatreader drops every axis of length 1, and lists cells by columns. The index has their true shape."""
+    with h5py.File(path) as file:
+        others = {field for depth in range(1, len(keys)) for field in file["/".join(keys[:depth])]} - set(keys)
+        item = file["/".join(keys)]
+        is_array = isinstance(item, h5py.Dataset) and "MATLAB_empty" not in item.attrs
+        shape, of_class = item.shape[::-1] if is_array else None, item.attrs.get("MATLAB_class")
+        has_cells = is_array and h5py.check_ref_dtype(item.dtype)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of objects, which get an error if they are used
+        value: Any = pymatreader.read_mat(path, variable_names=keys[:1], ignore_fields=others)
+    for key in keys:
+        value = value[key]
+    if shape and has_cells:
+        cells = [value] if np.prod(shape) == 1 and of_class == b"cell" else value
+        value = [cells[place] for place in np.arange(len(cells)).reshape(shape, order="F").ravel()]
+    elif shape and of_class == b"char":
+        value = np.array(list(value) if shape[0] > 1 else [value])
+    elif shape and value is not None:
+        value = np.reshape(value, shape)
+    return _plain(value, f"{'.'.join(keys)}' in '{path}")
+
+
+def _index_73(path: Path, group: h5py.Group, above: tuple[str, ...] = ()) -> Iterator[tuple[str, Entry]]:
+    for key in (key for key in group if not key.startswith("#")):
+        item, keys = group[key], (*above, key)
+        if isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs:
+            yield from _index_73(path, item, keys)
+        else:
+            sizes, read = functools.partial(_sizes_73, path, keys), functools.partial(_read_73, path, keys)
+            has_cells = isinstance(item, h5py.Dataset) and bool(h5py.check_ref_dtype(item.dtype))
+            yield ".".join(keys), Entry(sizes, read, has_cells)
+
+
+def read_matlab(path: Path, start: bytes) -> Variables:
+    """`start` has the file's first bytes."""
+    if start.startswith(b"MATLAB 7.3") or start[HEADER - 4 : HEADER] == b"\0\2IM":
+        with h5py.File(path) as file:
+            return Variables(path, dict(_index_73(path, file)))
+    if start.startswith(b"# Created by Octave"):
+        raise InputError(f"'{path}' is in Octave's text format. Save it with save -v7.")
+    order = {b"IM": "<", b"MI": ">"}.get(start[HEADER - 2 : HEADER])
+    return Variables(path, dict(_index_5(path, order) if order else _index_4(path)))

@@ -19,6 +19,7 @@ from .axes import rows_first
 from .grids import NUMBER, read_rows
 from .headers import find_layout, numbered, refuse
 from .labels import plain
+from .variables import Variables
 
 GAP_ADVICE = "Fill it in, remove the row, or pass --skip-gaps."
 
@@ -145,7 +146,8 @@ def _column_of(name: str, given: Any) -> np.ndarray:
     return values.astype(int) if values.dtype == bool else values
 
 
-def _from_arrays(given: Mapping[Any, Any], has_header: bool = True) -> Table:
+def _from_arrays(given: Mapping[Any, Any], has_header: bool = True, unread: Mapping[str, str] | None = None) -> Table:
+    """`unread` has what is wrong with further columns."""
     names = ["_".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in given]
     if len(set(names)) < len(names):
         raise InputError(f"The data has a column name twice among {names}. Give each column its own name.")
@@ -156,8 +158,9 @@ def _from_arrays(given: Mapping[Any, Any], has_header: bool = True) -> Table:
         for name, values in found.items()
         if values.ndim == 0 or (values.size == 1 and any(len(np.atleast_1d(v)) > 1 for v in found.values()))
     ]
-    columns, problems = {name: values for name, values in found.items() if name not in single}, {}
+    columns, problems = {name: values for name, values in found.items() if name not in single}, dict(unread or {})
     if not columns:
+        refuse(list(problems.values()))
         raise InputError("The data has no columns. Give inputs and a target, with one row per sample.")
     length = collections.Counter(map(len, columns.values())).most_common(1)[0][0]
     first = next(name for name, values in columns.items() if len(values) == length)
@@ -177,6 +180,29 @@ def _from_arrays(given: Mapping[Any, Any], has_header: bool = True) -> Table:
     return Table(
         columns, np.arange(length), left_out=tuple(single), origin=Origin(notes, problems, has_header=has_header)
     )
+
+
+def _from_variables(found: Variables, names: Iterable[str]) -> Table:
+    """What is wrong with a file's variable counts only if it is used. Empty ones are left out."""
+    columns, unread = {}, {}
+    for name in names:
+        try:
+            column = _column_of(name, value := found[name])
+        except InputError as error:
+            unread[name] = str(error)
+        else:
+            columns[name] = value if column.size else 0
+    return _from_arrays(columns, unread=unread)
+
+
+def _from_file_of_arrays(path: Path, expected: Collection[str]) -> Table:
+    found = arrays.read_arrays(path)
+    if isinstance(found, np.ndarray):
+        return _from_matrix(found)
+    names = [name for name in found if name in expected or name not in found.coordinates]
+    if len(names) == 1 and names[0] not in expected:
+        return _from_matrix(np.asarray(*rows_first({"x": found[names[0]]}).values()))
+    return _from_variables(found, names)
 
 
 def _from_matrix(values: np.ndarray) -> Table:
@@ -227,10 +253,9 @@ def read_table(name: str, source: Any, reading: Reading | None = None) -> Table:
     """From a path, a mapping of arrays (a DataFrame too), a pair (inputs, targets), or one array of inputs."""
     reading = reading or Reading()
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in arrays.SUFFIXES:
-        found = arrays.read_arrays(source)
-        if isinstance(found, Mapping) and len(found) == 1 and not set(found) & set(reading.expected):
-            found = np.asarray(*found.values())
-        table = _from_matrix(found) if isinstance(found, np.ndarray) else _from_arrays(found)
+        table = _from_file_of_arrays(Path(source), reading.expected)
+    elif isinstance(source, Variables):
+        table = _from_variables(source, source)
     elif isinstance(source, str | os.PathLike):
         table = _from_rows(Path(source), reading)
     elif isinstance(source, tuple) and len(source) == 2:

@@ -158,7 +158,7 @@ def choose_array(found: Mapping[str, Any], name: str | None, usual: Sequence[str
         return found[names[0]]
     parts = [found[each] for each in names]
     if all(map(axes.has_names, parts)) and len({frozenset(part.dims) for part in parts}) == 1:
-        return xr.Dataset(dict(zip(names, parts, strict=True))).to_array("channel")
+        return xr.concat(parts, pd.Index(names, name="channel"), coords="minimal", compat="override", join="exact")
     raise InputError(f"{flag} names the arrays {', '.join(names)}. Join them into one of (trial, time, channel).")
 
 
@@ -184,14 +184,15 @@ def _is_long(source: Any, inputs: str | None) -> bool:
     if not isinstance(source, Mapping):
         is_records = isinstance(source, np.ndarray) and bool(source.dtype.names)
         return is_records or isinstance(source, str | os.PathLike | pd.DataFrame)
-    trial = [name for name in source if axes.role_of(name) == "trial"]
-    if not trial:
-        return False
     named = [name for name in _names(inputs, source) or INPUT_NAMES if name in source]
-    probe = source[(named or trial)[0]]
-    if not named and axes.has_names(probe) and probe.dims == (trial[0],):
-        return False  # the coordinate of an axis
-    return not any(np.ndim(item) for item in probe[:1]) if isinstance(probe, list) else np.ndim(probe) == 1
+    if named and not _is_column(source[named[0]]):
+        return False
+    trial = next((name for name in source if axes.role_of(name) == "trial"), None)
+    return trial is not None and getattr(source[trial], "dims", None) != (trial,) and _is_column(source[trial])
+
+
+def _is_column(values: Any) -> bool:
+    return not any(np.ndim(item) for item in list(values)[:1]) if padding.is_list(values) else np.ndim(values) == 1
 
 
 def _from_table(
@@ -199,9 +200,11 @@ def _from_table(
 ) -> tuple[Trials, Any, tuple[str, ...]]:
     expected = ("trial", *_names(target, ()))
     table = read_table("data", source, replace(reading or Reading(), expected=expected))
-    usual = [name for name in TARGET_NAMES if name in table.columns][:1]
+    usual = [name for name in TARGET_NAMES if name in table.columns]
+    if labelled and not target and len(usual) > 1:
+        raise InputError(f"Each of the columns {usual} could be the target. Name it with --target.")
     wanted = _chosen(table.columns, target, TARGET_NAMES, "--target") if labelled else []
-    unused = [] if labelled else _names(target, table.columns) or usual
+    unused = [] if labelled else usual
     values, targets, details = from_long_table(table, _names(inputs, table.columns), wanted, unused)
     if len(wanted) == 1 and isinstance(source, pd.DataFrame) and labels.is_categorical(source.get(wanted[0])):
         details["kind"] = "labels"

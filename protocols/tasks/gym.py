@@ -27,6 +27,7 @@ from .control import ControlSettings
 from .gym_environments import (
     environment_identity,
     open_environment,
+    own_limit,
     own_registration,
     read_environment,
     registered_limit,
@@ -124,7 +125,7 @@ class _Bridge:
     ) -> None:
         self.settings, self.env, self.translation = settings, env, translation
         self.reward_scale = (1 - settings.discount) / reward_size  # which keeps values near 1
-        self.limit = settings.episode_steps or (env.spec and env.spec.max_episode_steps) or 1000
+        self.limit = settings.episode_steps or own_limit(env) or 1000
         self.goal = env.spec.reward_threshold if env.spec and env.spec.reward_threshold is not None else np.inf
         self.log = circuit.group(
             "episode_log", settings.episodes + settings.test_episodes, "earned : 1", dtype=np.float64

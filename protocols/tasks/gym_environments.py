@@ -11,6 +11,7 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 from gymnasium.spaces import Box, Discrete
 
 from neuron_models import InputError
+from neuron_models.errors import warn
 
 from ..storage.digest import digest
 from .cartpole_world import ENVIRONMENT_ID
@@ -52,6 +53,16 @@ def registered_limit(env: Any) -> float:
     return (spec and spec.max_episode_steps) or math.inf
 
 
+def own_limit(env: gymnasium.Env[Any, Any]) -> int | None:
+    """The steps after which the environment truncates an episode, whether or not it is registered."""
+    limits = [env.spec.max_episode_steps] if env.spec and env.spec.max_episode_steps else []
+    while isinstance(env, gymnasium.Wrapper):
+        if isinstance(env, gymnasium.wrappers.TimeLimit):
+            limits.append(env.get_wrapper_attr("_max_episode_steps"))
+        env = env.env
+    return min(limits, default=None)
+
+
 def _check_spaces(env: gymnasium.Env[Any, Any]) -> None:
     observations, actions = env.observation_space, env.action_space
     if not isinstance(observations, Box):
@@ -76,6 +87,8 @@ def open_environment(env: Any, episode_steps: int | None = None) -> gymnasium.En
                 f"{env.spec.max_episode_steps}. "
                 f"Make it with gymnasium.make(..., max_episode_steps={episode_steps}), or give its id."
             )
+        if episode_steps and episode_steps > (own_limit(env) or math.inf):
+            warn(f"episode_steps = {episode_steps} has no effect: the environment's TimeLimit is {own_limit(env)}.")
         return env
     try:
         made = gymnasium.make(env)

@@ -40,7 +40,7 @@ class Translation:
 
     def action(self, outputs: np.ndarray) -> Any:
         if self.discrete:
-            return int(self.action_low) + int(outputs.argmax())
+            return self.action_low.dtype.type(int(self.action_low) + int(outputs.argmax()))
         kind = self.action_low.dtype
         low, high = self.action_low.astype(float), self.action_high.astype(float)
         widest = min(np.iinfo(kind).max, 2**53) if kind.kind in "iu" and kind.itemsize >= 4 else NO_BOUND
@@ -49,7 +49,7 @@ class Translation:
         centre = np.where(low > 0, low + 1, np.where(high < 0, high - 1, 0))
         near, far = np.where(bounded, low, centre - 1), np.where(bounded, high, centre + 1)
         action = (near + far) / 2 + (far - near) / 2 * outputs.reshape(low.shape)
-        return np.clip(np.rint(action) if kind.kind in "iu" else action, low, high).astype(kind)
+        return np.asarray(np.clip(np.rint(action) if kind.kind in "iu" else action, low, high), kind)
 
 
 def survey(env: gymnasium.Env[Any, Any], seed: int, scale: Any) -> tuple[Translation, float]:

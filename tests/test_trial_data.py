@@ -1,0 +1,276 @@
+"""Trials in every form are the same trials."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from trial_forms import FORMS, LABEL_FORMS, Study, Task
+
+from neuron_models import InputError
+from protocols.storage.tables import Reading, read_table
+from protocols.storage.trials import as_draw, draw_trials, read_trials, read_unlabelled
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def study_of(seed=0, count=6, frames=5, channels=3, targets="numbers", ragged=True):
+    rng = np.random.default_rng(seed)
+    inputs = rng.integers(-(10**6), 10**6, (count, frames, channels)) / 16
+    lengths = np.r_[frames, rng.integers(2, frames + 1, count - 1)] if ragged else np.full(count, frames)
+    inputs[np.arange(frames) >= lengths[:, None]] = np.nan
+    classes = rng.permutation(count) % 3
+    over_time = np.where(rng.random((count, frames, 1)) < 0.3, np.nan, inputs[:, :, :1] + 0.5)
+    over_time[:, 1] = 0.25 + classes[:, None]
+    over_time[0, 0] = 7.5
+    frame_labels = np.where(
+        np.isnan(inputs[:, :, :1]), np.nan, (np.arange(frames)[:, None] + classes[:, None, None]) % 3
+    )
+    kinds = {
+        "numbers": classes,
+        "text": np.array(["früh", "go left", "spät"])[classes],
+        "amounts": classes + 0.5,
+        "over time": over_time,
+        "frame labels": frame_labels,
+    }
+    return Study(inputs, kinds[targets])
+
+
+def studies(*targets):
+    sizes = {"count": st.integers(3, 6), "frames": st.integers(2, 6), "channels": st.integers(1, 4)}
+    return st.builds(study_of, st.integers(0, 99), **sizes, targets=st.sampled_from(targets), ragged=st.booleans())
+
+
+def assert_same(trials, study, form=""):
+    np.testing.assert_array_equal(trials.inputs, study.inputs, form, strict=True)
+    np.testing.assert_array_equal(trials.targets, study.targets, form)
+    assert trials.targets.shape == study.targets.shape, form
+
+
+@settings(max_examples=15)
+@given(study=studies("numbers", "text", "amounts", "over time", "frame labels"), seed=st.integers(0, 99))
+def test_every_form_gives_the_same_trials(tmp_path_factory, study, seed):
+    folder, rng = tmp_path_factory.mktemp("forms"), np.random.default_rng(seed)
+    for name, form in FORMS.items():
+        source, names = form(study, folder, rng)
+        assert_same(trials := read_trials(source, **names), study, name)
+        if not isinstance(source, tuple):
+            unlabelled = read_unlabelled(source, names.get("inputs"), trials.channels)
+            np.testing.assert_array_equal(unlabelled.inputs, study.inputs, name)
+        if any(word in name for word in ("xarray", "netcdf", "frame", "csv", "xlsx")):
+            assert trials.channels == tuple(study.channels), name
+            assert trials.coordinates["trial"].tolist() == list(range(10, 10 + len(trials))), name
+            np.testing.assert_allclose(trials.times, 0.02 * np.arange(study.inputs.shape[1]), err_msg=name)
+    if study.targets.ndim == 3:
+        assert_same(draw_trials(as_draw(Task(study)), len(study.inputs), rng), study, "NeuroGym")
+
+
+@settings(max_examples=30)
+@given(study=studies("numbers", "text"))
+def test_every_form_of_labels_gives_the_same_labels(study):
+    forms = LABEL_FORMS | ({"one-hot": lambda labels: np.eye(3)[labels]} if study.targets.dtype.kind == "i" else {})
+    for name, form in forms.items():
+        if name in ("one-hot", "dummies") and study.inputs.shape[1] == 3:
+            with pytest.raises(InputError, match="one-hot for 3 classes, or labels for 3 frames"):
+                read_trials((study.inputs, form(study.targets)), kind="labels")
+        else:
+            assert_same(read_trials((study.inputs, form(study.targets)), kind="labels"), study, name)
+
+
+def test_one_hot_frames_are_labels_only_if_the_kind_says_so():
+    study = study_of(targets="frame labels")
+    study.targets[:, 0] = np.nan
+    one_hot = (study.targets == np.arange(3)).astype(int)
+    assert_same(read_trials((study.inputs, one_hot), kind="labels"), study)
+    assert read_trials((study.inputs, one_hot), kind="values").targets.shape == (6, 5, 3)
+    with pytest.warns(UserWarning, match="one-hot.*kind='labels'"):
+        assert read_trials((study.inputs, one_hot)).targets.shape == (6, 5, 3)
+
+
+def test_text_for_each_frame():
+    study = study_of(targets="frame labels")
+    words = np.array(["hold", "left", "right", ""])[np.nan_to_num(study.targets[:, :, 0], nan=3).astype(int)]
+    table = study.table().assign(y=words[words != ""])
+    listed = [list(row[row != ""]) for row in words]
+    for source in ((study.inputs, np.ma.masked_equal(words, "")), (study.listed()[0], listed), table):
+        np.testing.assert_array_equal(read_trials(source).targets, words)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Series(["a", "b", "a", pd.NA, "b", "a"], dtype="string"),
+        pd.Series([0, 1, 0, pd.NA, 1, 0], dtype="Int64"),
+        pd.Categorical(["a", "b", "a", None, "b", "a"]),
+        np.ma.masked_equal([0, 1, 0, 9, 1, 0], 9),
+        [0, 1, 0, None, 1, 0],
+    ],
+)
+def test_a_missing_label_is_no_class(labels):
+    with pytest.raises(InputError, match="Trial 3 has nothing to score"):
+        read_trials((study_of().inputs, labels))
+
+
+def test_a_mark_among_the_labels_of_whole_trials_is_pointed_out():
+    inputs = study_of().inputs
+    assert read_trials((inputs, [-1, 1] * 3)).targets.tolist() == [-1, 1] * 3
+    assert read_trials((inputs, pd.Categorical([-1, 0, 1] * 2))).kind == "labels"
+    with pytest.warns(UserWarning, match=r"2 trials have the label -100.*labels != -100"):
+        read_trials((inputs, [-100, 0, 1] * 2))
+
+
+def follow(message, inputs):
+    """Runs the first line that a message gives."""
+    line = message[message.index("give ") + 5 :]
+    line = line[: line.index("]") + 1] if line.startswith("[") else line[: line.index(")") + 1]
+    return eval(line, {"inputs": inputs})
+
+
+@pytest.mark.parametrize(
+    ("turn", "study"),
+    [
+        (lambda study: study.inputs.transpose(2, 1, 0), study_of(ragged=False)),
+        (lambda study: study.inputs.transpose(1, 0, 2), study_of()),
+        (lambda study: study.inputs.transpose(0, 2, 1), study_of()),
+        (lambda study: study.inputs.transpose(0, 2, 1), study_of(ragged=False, targets="over time")),
+        (lambda study: [trial.T for trial in study.listed()[0]], study_of()),
+    ],
+)
+def test_the_error_for_transposed_arrays_has_the_line_that_mends_them(turn, study):
+    with pytest.raises(InputError, match="look transposed") as caught:
+        read_trials((turn(study), study.targets))
+    message = str(caught.value).partition("look transposed")[2]
+    assert_same(read_trials((follow(message, turn(study)), study.targets)), study)
+
+
+def test_signals_with_time_last_bring_a_warning_and_many_neurons_do_not():
+    rng, labels = np.random.default_rng(0), np.arange(20) % 2
+    for signals in (rng.normal(size=(20, 16, 50)).cumsum(axis=2), rng.normal(size=(20, 3, 100))):
+        with pytest.warns(UserWarning, match=r"MNE.*inputs\.transpose\(0, 2, 1\)"):
+            read_trials((signals, labels))
+        read_trials((signals.transpose(0, 2, 1), labels))
+        read_trials((xr.DataArray(signals, dims=("trial", "time", "channel")), labels))
+    read_trials((rng.poisson(rng.gamma(2, 1, 300), (20, 10, 300)), labels))
+
+
+def test_axes_are_found_by_their_names():
+    study = study_of(frames=3)
+    for dims in (("Epochs", "times", "ch_name"), ("trial_id", "sample", "unit"), ("stimulus", "time_ms", "voxel")):
+        array = xr.DataArray(study.inputs, dims=dims).transpose(*dims[::-1])
+        assert_same(read_trials((array, xr.DataArray(study.targets, dims=dims[0]))), study)
+    with pytest.warns(UserWarning, match=r"read in their order.*rename"):
+        assert_same(read_trials((xr.DataArray(study.inputs, dims=list("abc")), study.targets)), study)
+    with pytest.raises(InputError, match=r"\('time', 'neuron'\).*expand_dims"):
+        read_unlabelled(study.dataset().x.isel(trial=0))
+    held = xr.DataArray(np.arange(18.0).reshape(6, 3), {"position": list("xyz")}, ("trial", "position"))
+    trials = read_trials((study.dataset().x, held))
+    assert trials.outputs == ("x", "y", "z") and trials.targets[1, :2].tolist() == [[3, 4, 5]] * 2
+
+
+def test_a_coordinate_can_be_the_target_and_variables_the_channels():
+    study = study_of(targets="text")
+    dataset = study.dataset()
+    array = dataset.x.assign_coords(choice=dataset.y, day=("trial", pd.date_range("2024-01-01", periods=6)))
+    assert_same(trials := read_trials(array, target="choice"), study)
+    assert trials[np.array([2])].coordinates["day"][0].startswith("2024-01-03")
+    apart = dataset.x.to_dataset("neuron").assign(y=dataset.y)
+    assert_same(read_trials(apart, inputs="cell0, cell1, cell2"), study)
+
+
+def test_a_list_of_trials_is_read_by_the_names_of_its_channels():
+    study = study_of()
+    frames = [pd.DataFrame(trial, columns=study.channels) for trial in study.listed()[0]]
+    frames[2] = frames[2].iloc[:, ::-1]
+    assert_same(read_trials((frames, study.targets)), study)
+    arrays = [xr.DataArray(frame, dims=("time", "channel")).T for frame in frames]
+    assert_same(read_trials((arrays, study.targets)), study)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda table: table.drop(index=2), "In trial 10, 'time' goes from 0.02 to 0.06"),
+        (lambda table: pd.concat([table, table]), "both have trial = 10 and time = 0.*each session"),
+        (lambda table: pd.concat([table, table]).drop(columns="time"), "do not follow each other"),
+        (lambda table: table.melt(["trial", "time", "y"], var_name="neuron"), "pivot.*columns='neuron'"),
+        (lambda table: table.assign(cell1=table.cell1.mask(table.index == 1)), "Row 1, column 'cell1' lacks"),
+        (lambda table: table.assign(trial=table.trial.mask(table.index == 3)), "Row 3 has no value.*'trial'"),
+        (lambda table: table.assign(phase=np.where(table.time > 0, "go", "wait")), "'phase' has 'wait'.*inputs="),
+        (lambda table: table.drop(columns="trial"), "is named 'trial'.*'fit'"),
+        (lambda table: table.rename(columns={"y": "side"}), "--target.*side"),
+        (lambda table: table.assign(label=1), "'y', 'label'.* could be the target"),
+    ],
+)
+def test_a_long_table_in_doubt_is_refused_with_the_cause(spoil, message):
+    with pytest.raises(InputError, match=message):
+        read_trials(spoil(study_of(ragged=False).table()))
+
+
+def test_columns_that_describe_a_trial(tmp_path):
+    study = study_of(targets="text")
+    table = study.table().rename(columns={"trial": "Trial ID", "time": "Time (s)", "y": "side"})
+    table = table.assign(session=table["Trial ID"] // 13, mouse="m1", side=table.side.mask(table["Time (s)"] > 0))
+    assert_same(trials := read_trials(table, target="side"), study)
+    assert trials.coordinates["session"].tolist() == [0, 0, 0, 1, 1, 1] and trials.coordinates["mouse"][0] == "m1"
+    table["rt"] = table["Trial ID"] / 7
+    with pytest.warns(UserWarning, match=r"\['rt'\] are inputs"):
+        assert read_trials(table, target="side").channels[-1] == "rt"
+    table.fillna("-999").to_csv(tmp_path / "long.csv")
+    reading = Reading(missing=("-999",))
+    assert_same(read_trials(tmp_path / "long.csv", "cell0,cell1,cell2", "side", reading=reading), study)
+
+
+def test_tables_take_masks_as_gaps_and_xarrays_by_their_names(tmp_path):
+    x, y = np.arange(12.0).reshape(4, 3), np.ma.masked_equal([0, 1, 9, 1], 9)
+    table = read_table("data", (np.ma.masked_equal(x, 4), y))
+    assert np.argwhere(table.gaps("x")).tolist() == [[1, 1]] and table.gaps("y").tolist() == [0, 0, 1, 0]
+    dataset = xr.Dataset({"x": (("feature", "image"), x.T), "y": ("image", y.data)}, {"image": np.arange(4)})
+    dataset.to_netcdf(tmp_path / "rows.nc")
+    for source in (dataset, (dataset.x, dataset.y), dataset.x, tmp_path / "rows.nc"):
+        table = read_table("data", source)
+        assert table.columns["x"].tolist() == x.tolist() and set(table.columns) <= {"x", "y"}
+
+
+class Decision:
+    """A task as NeuroGym writes them, whose delay is drawn by a function of the environment itself."""
+
+    dt = 20
+
+    def __init__(self):
+        self.rng = np.random.RandomState()
+        self.delay = lambda: self.rng.randint(2, 5)
+
+    def seed(self, seed):
+        self.rng = np.random.RandomState(seed)
+
+    def new_trial(self):
+        side, frames = self.rng.randint(2), self.delay()
+        self.ob, self.gt = np.zeros((frames + 1, 2), "float32"), np.zeros(frames + 1, int)
+        self.ob[0, side], self.gt[-1] = 1, 1 + side
+
+
+class Wrapper:
+    def __init__(self, env):
+        self.env = self.unwrapped = env
+
+
+def test_an_environment_draws_by_the_seed_and_stays_as_it_was():
+    env = Decision()
+    draw = as_draw(env)
+    first, again, other = (draw_trials(draw, 20, np.random.default_rng(seed)) for seed in (1, 1, 2))
+    assert_same(again, first)
+    assert first.lengths.tolist() != other.lengths.tolist() and not hasattr(env, "ob")
+    assert (first.frame, first.kind) == (0.02, "labels")
+    np.testing.assert_array_equal(np.nanmax(first.targets, axis=(1, 2)), 1 + first.inputs[:, 0, 1])
+    with pytest.warns(UserWarning, match="Wrapper has no effect"):
+        assert_same(draw_trials(as_draw(Wrapper(env)), 20, np.random.default_rng(1)), first)
+
+
+def test_an_environment_without_answers_is_sent_to_gym():
+    class Bandit(Decision):
+        def new_trial(self):
+            self.ob = np.zeros((1, 1))
+
+    with pytest.raises(InputError, match=r"no 'gt'.*'gym'"):
+        as_draw(Bandit())
