@@ -20,7 +20,7 @@ from protocols.running import backends
 from protocols.running.task import Task
 
 Timer = Callable[[], float]
-SECONDS = 0.3  # of one measurement
+SECONDS = 0.15  # of one measurement
 
 PEAK = """
 #include "simd.h"
@@ -100,12 +100,14 @@ def runtime_timer(task: Task, **given: Any) -> Timer:
     with backends.activated(settings):
         stepper = Stepper(task.build(settings).circuit.network())
 
-    def measure(steps: int) -> float:
-        started = time.perf_counter()
-        stepper.advance(steps)
-        return 1e6 * (time.perf_counter() - started) / steps
+    clock = time.process_time if settings.threads == 1 else time.perf_counter
 
-    steps = max(int(1e6 * SECONDS / min(measure(2), measure(10))), 3)
+    def measure(steps: int) -> float:
+        started = clock()
+        stepper.advance(steps)
+        return 1e6 * (clock() - started) / steps
+
+    steps = max(int(1e6 * SECONDS / min(measure(2), measure(20))), 3)
     return lambda: measure(steps)
 
 
