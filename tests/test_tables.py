@@ -12,6 +12,7 @@ import scipy.io
 from protocols import InputError, fit, load
 from protocols.cli import main
 from protocols.storage import memory
+from protocols.storage.tables import read_matrix
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame({"speed": RNG.normal(size=60).round(3), "angle": RNG.normal(size=60).round(3)})
@@ -179,3 +180,16 @@ def test_a_cluster_jobs_memory_limit_counts(tmp_path, monkeypatch, line, file):
     monkeypatch.setattr(memory, "OWN_CGROUPS", saved(tmp_path, line, "own"))
     with pytest.raises(InputError, match=r"may use 0\.5 GB"):
         fit(FRAME, hidden=[3000, 3000])
+
+
+def test_spaces_between_thousands_and_a_header_in_capitals(tmp_path):
+    rows = [f"{mass:,};{k % 2}".replace(",", "\u00a0") for k, mass in enumerate([980, 12_400, 1_010, 2_000_300] * 3)]
+    (tmp_path / "a.csv").write_text("\n".join(["MASS;SIDE", *rows]), encoding="utf-8")
+    table = understood(tmp_path / "a.csv", target="side").data
+    assert table.numbers(["mass"])[:4, 0].tolist() == [980, 12_400, 1_010, 2_000_300]
+
+
+def test_a_word_in_the_first_row_of_a_matrix_does_not_make_it_a_header(tmp_path):
+    (tmp_path / "w.csv").write_text("O.5,-1.2,0.4\n0.1,0.2,0.3\n0.4,0.5,0.6\n")
+    with pytest.raises(InputError, match=r"first row .* 'O\.5' among numbers"):
+        read_matrix(tmp_path / "w.csv")

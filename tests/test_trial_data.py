@@ -196,7 +196,7 @@ def test_a_list_of_trials_is_read_by_the_names_of_its_channels():
         (lambda table: table.melt(["trial", "time", "y"], var_name="neuron"), "pivot.*columns='neuron'"),
         (lambda table: table.assign(cell1=table.cell1.mask(table.index == 1)), "Row 1, column 'cell1' lacks"),
         (lambda table: table.assign(trial=table.trial.mask(table.index == 3)), "Row 3 has no value.*'trial'"),
-        (lambda table: table.assign(phase=np.where(table.time > 0, "go", "wait")), "'phase' has 'wait'.*inputs="),
+        (lambda table: table.assign(gain=[f"{k} %" for k in table.index]), "'gain' has '0 %'.*inputs="),
         (lambda table: table.drop(columns="trial"), "is named 'trial'.*'fit'"),
         (lambda table: table.rename(columns={"y": "side"}), "--target.*side"),
         (lambda table: table.assign(label=1), "'y', 'label'.* could be the target"),
@@ -207,12 +207,23 @@ def test_a_long_table_in_doubt_is_refused_with_the_cause(spoil, message):
         read_trials(spoil(study_of(ragged=False).table()))
 
 
+def test_a_label_that_is_typed_otherwise_in_one_row():
+    table = study_of(ragged=False).table()
+    assert (
+        read_trials(table.assign(y=np.where(table.index == 7, "fru\u0308h", "früh"))).targets.tolist() == ["früh"] * 6
+    )
+    with pytest.warns(UserWarning, match="trial 11.*'Left' in row 7"):
+        read_trials(table.assign(y=np.where(table.index == 7, "Left", "left")))
+
+
 def test_columns_that_describe_a_trial(tmp_path):
     study = study_of(targets="text")
     table = study.table().rename(columns={"trial": "Trial ID", "time": "Time (s)", "y": "side"})
     table = table.assign(session=table["Trial ID"] // 13, mouse="m1", side=table.side.mask(table["Time (s)"] > 0))
     assert_same(trials := read_trials(table, target="side"), study)
     assert trials.coordinates["session"].tolist() == [0, 0, 0, 1, 1, 1] and trials.coordinates["mouse"][0] == "m1"
+    with pytest.warns(UserWarning, match="'phase' is left out"):
+        assert_same(read_trials(table.assign(phase=np.where(table.index % 2, "go", "wait")), target="Side"), study)
     table["rt"] = table["Trial ID"] / 7
     with pytest.warns(UserWarning, match=r"\['rt'\] are inputs"):
         assert read_trials(table, target="side").channels[-1] == "rt"

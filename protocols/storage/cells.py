@@ -35,6 +35,7 @@ _ALL_NUMBERS = re.compile(rf"(?:{NUMBER.pattern}\n)*+", re.ASCII)
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[{other}]\d*)?") for mark, other in (".,", ",.")
 }
+_SPACED = re.compile(r"^[-+]?[1-9]\d{0,2}(?:[ ']\d{3})+(?:[.,]\d*)?$", re.ASCII | re.MULTILINE)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:?\d\d)?)?")
 WIDEST_TEXT = 64  # an array of fixed width would take that of its longest cell for every row
 
@@ -51,6 +52,14 @@ def is_text(values: np.ndarray) -> bool:
 def as_text(cells: Sequence[str] | np.ndarray) -> np.ndarray:
     flat = np.ravel(cells) if isinstance(cells, np.ndarray) else cells
     return np.array(cells, dtype=str if max(map(len, flat), default=0) <= WIDEST_TEXT else object)
+
+
+def ungrouped(cells: list[str]) -> list[str]:
+    """A column of numbers without the spaces or apostrophes between their thousands; any other column as it is."""
+    if not _SPACED.search("\n".join(cells)):
+        return cells
+    plain = [re.sub("[ ']", "", cell) if _SPACED.fullmatch(cell) else cell for cell in cells]
+    return plain if all(NUMBER.fullmatch(cell) or is_gap(cell) for cell in set(plain)) else cells
 
 
 def shows_decimal_commas(cells: Sequence[str]) -> bool:

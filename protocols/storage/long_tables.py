@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ from neuron_models.errors import warn
 from . import cells
 from .axes import role_of
 from .headers import refuse
-from .labels import compact, missing
+from .labels import missing
 from .memory import check_memory
 from .padding import gap_for
 from .tables import Table
@@ -24,6 +25,7 @@ from .tables import Table
 _ABOUT_A_TRIAL = re.compile(
     r"(session|subject|participant|animal|mouse|rat|monkey|block|run|day)\W?_?(id|number)?", re.I
 )
+_ODD_NUMBER = re.compile(r"[^\w\s]{0,2}\d[\d\s',]*(\.\d*)?(e[-+]?\d+)?\s?[^\d\s]{0,4}", re.I)
 
 
 def column_for(role: str, names: Iterable[str]) -> str | None:
@@ -47,7 +49,10 @@ def _values(table: Table, name: str, as_typed: bool = False) -> np.ndarray:
     values = table.typed[name] if as_typed and name in table.typed else table.columns[name]
     if values.ndim != 1:
         raise InputError(f"'{name}' has the shape {values.shape}. Give it one value in each row.")
-    return np.where(table.gaps(name), "", compact(values)) if cells.is_text(values) else values
+    if not cells.is_text(values):
+        return values
+    places, texts = pd.factorize(values)  # an accent is one letter on Windows, and may be two on a Mac
+    return np.where(table.gaps(name), "", np.array([unicodedata.normalize("NFC", text) for text in texts])[places])
 
 
 def _numbers(table: Table, name: str, advice: str) -> np.ndarray:
@@ -95,10 +100,13 @@ class _Places:
         rows = np.flatnonzero(self.frame == 0)
         return np.asarray(values[rows[np.argsort(self.trial[rows])]])
 
-    def is_constant(self, values: np.ndarray) -> bool:
-        """Whether a column has one value for each trial."""
+    def changes(self, values: np.ndarray) -> np.ndarray:
+        """The rows that differ from the first of their trial."""
         first = self.first(values)[self.trial]
-        return bool(((values == first) | (missing(values) & missing(first))).all())
+        return np.asarray((values != first) & ~(missing(values) & missing(first)))
+
+    def is_constant(self, values: np.ndarray) -> bool:
+        return not self.changes(values).any()
 
 
 def _check_times(table: Table, trial: str, time: str, ids: np.ndarray, order: np.ndarray, times: np.ndarray) -> None:
@@ -147,12 +155,20 @@ def _places(table: Table, trial: str, time: str | None) -> _Places:
 
 
 def _usual_inputs(table: Table, places: _Places, others: Sequence[str]) -> list[str]:
-    """All other columns, but for the text, the session and the like that describe a whole trial."""
+    """All other columns of numbers, but for the session and the like."""
     constant = [name for name in others if places.is_constant(_values(table, name))]
-    describing = [name for name in constant if cells.is_text(table.columns[name]) or _ABOUT_A_TRIAL.fullmatch(name)]
-    chosen = [name for name in others if name not in describing]
+    texts = [name for name in others if _is_text(table, name) or table.gaps(name).all()]
+    chosen = [
+        name for name in others if name not in texts and not (name in constant and _ABOUT_A_TRIAL.fullmatch(name))
+    ]
     if not chosen:
         raise InputError("The table has no column of inputs. Give each channel a column of numbers.")
+    for name in texts:
+        if name not in constant or table.gaps(name).all():
+            warn(
+                f"The column '{name}' is left out, as it holds no numbers. If the network is to see it, give it as "
+                "numbers; else name the inputs: inputs='a,b', or --inputs a,b."
+            )
     doubtful = [name for name in chosen if role_of(name) == "time" or (name in constant and places.frame.any())]
     if doubtful:
         warn(
@@ -162,16 +178,33 @@ def _usual_inputs(table: Table, places: _Places, others: Sequence[str]) -> list[
     return chosen
 
 
+def _is_text(table: Table, name: str) -> bool:
+    """Numbers with stray words among them, or spelled as 1 234 or (5) or 12%, are not."""
+    values = table.columns[name]
+    if not cells.is_text(values):
+        return False
+    return 2 * sum(bool(_ODD_NUMBER.fullmatch(cell)) for cell in values[:1000].tolist()) < len(values[:1000])
+
+
 def _targets(table: Table, places: _Places, names: Sequence[str]) -> np.ndarray:
     if len(names) > 1:
         advice = "Several targets must all be numbers."
         return np.stack([places.spread(_numbers(table, name, advice)) for name in names], axis=-1)
-    if cells.is_text(table.columns[names[0]]) and table.is_numbers_with_words(names[0]):
-        _numbers(table, names[0], "Correct it.")
-    values = _values(table, names[0], as_typed=bool(len(table.typed.get(names[0], ())) and _are_codes(table, names[0])))
+    (name,) = names
+    if cells.is_text(table.columns[name]) and table.is_numbers_with_words(name):
+        _numbers(table, name, "Correct it.")
+    values = _values(table, name, as_typed=name in table.typed and _are_codes(table, name))
     only_at_the_start = missing(values[places.frame > 0]).all()  # as a spreadsheet's merged cells are saved
     if only_at_the_start or places.is_constant(values):
         return _whole(places.first(values))
+    changes = places.changes(values)
+    if len(np.unique(places.trial[changes])) <= len(places.ids) / 5:
+        row = changes.argmax()
+        warn(
+            f"'{name}' has one value for each trial, except in a few: trial {places.ids[places.trial[row]]} starts "
+            f"with '{places.first(values)[places.trial[row]]}', and has '{values[row]}' in row {table.rows[row]}. "
+            "So it is read as a target for each frame. Correct it, unless that is meant."
+        )
     return places.spread(values)[:, :, None]
 
 

@@ -62,10 +62,11 @@ class Table:
         return f"<{len(self)} rows of {len(self.columns)} columns>"
 
     def find(self, name: str) -> str:
-        """The column that a name means: without a header's '# ', or by the first of several header rows."""
+        """The column that a name means: without a header's '# ', in another case, or by its first header row."""
         if name in self.columns or name in self.left_out:
             return name
         found = [key for key in self.columns if key.lstrip("# ") == name.lstrip("# ")]
+        found = found or [key for key in self.columns if key.casefold() == name.casefold()]
         if any("header rows" in note for note in self.origin.notes):
             found += [key for key in self.columns if key.startswith(f"{name}_")]
         if len(found) != 1:
@@ -218,7 +219,7 @@ def _from_rows(path: Path, reading: Reading) -> Table:
     rows, delimiter = read_rows(path, reading.expected, reading.sheet)
     layout = find_layout(rows, delimiter, path, reading.expected)
     numbers = [row for row, _ in layout.body]
-    texts = {name: [row[k] for _, row in layout.body] for k, name in enumerate(layout.names) if name}
+    texts = {name: cells.ungrouped([row[k] for _, row in layout.body]) for k, name in enumerate(layout.names) if name}
     del rows, layout.body
     decimal = reading.decimal or ("," if any(map(cells.shows_decimal_commas, texts.values())) else ".")
     columns, typed, problems, gap_marks = {}, {}, {}, {}
@@ -273,4 +274,7 @@ def read_table(name: str, source: Any, reading: Reading | None = None) -> Table:
 def read_matrix(path: str | os.PathLike[str]) -> np.ndarray:
     """A file that holds one matrix of numbers, with or without a header."""
     table = read_table("matrix", path)
+    words = [name for name in table.columns if not NUMBER.fullmatch(name)]
+    if 0 < len(words) <= len(table.columns) / 2 and not all(name.isdigit() for name in table.columns.keys() - words):
+        raise InputError(f"The first row of '{path}' has '{words[0]}' among numbers. Correct it.")
     return table.numbers(table.columns)
