@@ -1,12 +1,11 @@
 """Neuron models and rules, wired into Brian groups."""
 
+from . import moved as moved
 from .actor_critic import ActorCritic
 from .circuit import Circuit
 from .connection import Connection
-from .feedforward import FeedforwardNetwork
-from .memory import MemoryNetwork
+from .presets import FeedforwardNetwork, MemoryNetwork, RecurrentNetwork
 from .probes import LagMeter
-from .recurrent import RecurrentNetwork
 
 __all__ = [
     "ActorCritic",

@@ -17,9 +17,9 @@ from plasticity import actor_critic as rules
 from plasticity.actor_critic import delayed
 
 from .circuit import NEXT_UNIFORM, STREAM, Circuit
-from .description import Neurons, steps_to_output
-from .feedforward import FeedforwardNetwork
-from .recurrent import layered_network
+from .graph import Draw
+from .presets import FeedforwardNetwork, layered_network
+from .wiring import Neurons, steps_to_output
 
 
 class ActorCritic:
@@ -71,11 +71,11 @@ class ActorCritic:
         circuit.share(self.agent, ["advantage", "action"])
 
         def network(name: str, outputs: int, optimiser: Optimiser, rule: Rule, **more: Any) -> FeedforwardNetwork:
-            sizes, rng = [observations, *hidden, outputs], circuit.rng(name)
-            sds = [0.5, *(size**-0.5 for size in hidden[:-1]), 0.0]
-            weights = [rng.normal(0, sd, shape) for sd, shape in zip(sds, itertools.pairwise(sizes), strict=True)]
+            sizes, sds = [observations, *hidden, outputs], [0.5, *(size**-0.5 for size in hidden[:-1]), 0.0]
+            before = itertools.accumulate((pre * post for pre, post in itertools.pairwise(sizes)), initial=0)
+            weights = [Draw(name, sd, skipped) for sd, skipped in zip(sds, before, strict=False)]
             more |= {"weights": weights, "bias": True, "parameters": parameters, "name": name}
-            return layered_network(circuit, sizes, neuron, rule, optimiser, **more, **options)
+            return layered_network(circuit, sizes, neuron, rule, optimiser, **more | options)
 
         policy = as_equations(rules.GAUSSIAN_POLICY if gaussian else rules.SOFTMAX_POLICY + STREAM, actor_equations)
         if held:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,8 +15,8 @@ from neuron_models.errors import InputError
 from neuron_models.parsing import spelled_keys
 from neuron_models.values import Value, as_array
 
-from .checks import check_circuit
-from .connection import Limits
+from .checks import check_objects, read_by
+from .weights import Limits
 
 Object = TypeVar("Object", bound=BrianObject)
 
@@ -67,6 +67,12 @@ class Circuit:
         self.batches: dict[str, int] = {}
         self.learned: list[tuple[NeuronGroup, str]] = []  # what makes up a trained network
         self.same_in_all_copies: set[str] = set()  # of those, as group.variable
+        self.drawn: list[tuple[NeuronGroup, str]] = []  # the parameters that differ between neurons or synapses
+        self.silence: dict[str, np.ndarray] = {}  # for a layer that is yet to be built, the neurons that send nothing
+        self.stimulate: dict[str, tuple[str, Mapping[str, Value]]] = {}  # and an expression that it adds to its input
+        self.intervened: set[str] = set()  # the layers that took either
+        self.watched: set[str] = set()  # the names that are read other than by a monitor or by synapses
+        self.checks: list[Callable[[set[str]], None]] = []  # each gets all names that are read, before the run
         self.limits: dict[str, Limits] = {}  # of the synapses that have any, by their name
         self.groups: dict[str, NeuronGroup] = {}  # also those inside other objects
         self.shared: dict[str, NeuronGroup] = {}  # the group that holds each signal
@@ -165,6 +171,7 @@ class Circuit:
         synapses = self.add(
             DenseSynapses(source, target, model, batch, name, delay=delay, namespace=dict(parameters or {}))
         )
+        self.watched |= {name for name in synapses.model.identifiers if name.endswith(("_pre", "_post"))}
         if phase is not None:
             self.place(phase, *synapses.sums.values())
         return synapses
@@ -193,5 +200,7 @@ class Circuit:
 
     def network(self) -> Network:
         """All objects, in a network to which monitors can be added. Call this once."""
-        check_circuit(self)
+        check_objects(self.objects, self.batches)
+        for check in self.checks:
+            check(self.watched | read_by(self.objects.values()))
         return Network(*self.objects.values(), name="circuit")

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import sympy
 from brian2 import Equations, Quantity
-from brian2.parsing.sympytools import sympy_to_str
-from brian2.utils.stringtools import get_identifiers
+from brian2.units.fundamentalunits import DIMENSIONLESS
 
 from neuron_models import PROSPECTIVE, InputError, NeuronModel
-from neuron_models.compartment import Compartment, as_error_names
-from neuron_models.editing import as_equations, fresh, reads, rename, substitute, zero_of
+from neuron_models.compartment import Compartment
+from neuron_models.definition import COPY
+from neuron_models.editing import as_equations, fresh, reads, rename, subexpression, substitute, zero_of
+from neuron_models.error_compartment import as_error_names, derived, is_derived, kind_apart, steady_gain
+from neuron_models.errors import warn
+from neuron_models.numeric import transfer
 from neuron_models.parsing import Statement
+from neuron_models.settling import settling
 from neuron_models.stability import check_compartment
-from neuron_models.symbolic import differentiate, equilibrium, expanded, symbol, sympy_of
 from neuron_models.values import Value
+
+from .scope import qualified
 
 
 @dataclass
@@ -33,7 +38,11 @@ class Dynamics:
     step: list[Statement] | None = None  # None for Euler's method
     stepped: frozenset[str] = frozenset()  # the states of that step
 
-    def renamed(self, names: dict[str, str]) -> Dynamics:
+    @property
+    def codes(self) -> list[str]:
+        return [value for _, value in (*self.resting, *self.settling, *(self.step or ()))]
+
+    def renamed(self, names: Mapping[str, str]) -> Dynamics:
         def statements(lines: list[Statement]) -> list[Statement]:
             return [(names.get(name, name), substitute(value, names)) for name, value in lines]
 
@@ -60,23 +69,16 @@ class Dynamics:
         )
 
 
-def _settling(compartment: Compartment, start: str) -> list[Statement]:
-    """settled: all states at equilibrium with the input. unsettled: only those that are not the output itself.
-
-    Where that equilibrium has no closed form, and for neurons that spike, the states stay at rest.
-    """
-    if start == "zero" or compartment.threshold is not None:
-        return []
-    equations = compartment.equations
-    solved = equilibrium(equations, {*compartment.persistent, *compartment.initial}) or {}
-    shown = {"u"} if "u" in equations.diff_eq_names else reads(equations, ["u"])
-    return [(name, value) for name, value in solved.items() if start == "settled" or name not in shown]
+def _moved_at_start(equations: Equations, output: str, start: str) -> set[str]:
+    """settled: all states go to equilibrium with the input. unsettled: only those that are not the output itself."""
+    shown = {output} if output in equations.diff_eq_names else reads(equations, [output])
+    return {"zero": set(), "settled": equations.diff_eq_names, "unsettled": equations.diff_eq_names - shown}[start]
 
 
 def dynamics_of(
     compartment: Compartment, shape: tuple[int, int], rng: np.random.Generator, start: str = "zero"
 ) -> Dynamics:
-    """`shape` is (batch, neurons)."""
+    """`shape` is (batch, neurons). Neurons that spike always start at rest."""
     check_compartment(compartment)
     equations, values, resting = compartment.equations, dict(compartment.values), []
     rest = compartment.resting_values()
@@ -94,11 +96,13 @@ def dynamics_of(
         if state not in compartment.persistent:
             resting.append((state, value) if isinstance(value, str) else assignment(state, np.asarray(value)))
     first = rest | compartment.initial_numbers(compartment.values, rest, rng, shape)
+    first |= {name: np.broadcast_to(first[name], shape)[0] for name in compartment.persistent if name in first}
+    moved = _moved_at_start(equations, "u", start if compartment.threshold is None else "zero")
     return Dynamics(
         equations,
         values,
         resting=resting,
-        settling=_settling(compartment, start),
+        settling=settling(equations, values, {*compartment.persistent, *compartment.initial}, moved),
         first={name: value for name, value in first.items() if np.any(value)},
         persistent=compartment.persistent,
         step=None if compartment.method == "euler" else compartment.step(),
@@ -106,44 +110,98 @@ def dynamics_of(
     )
 
 
-def error_dynamics(
-    model: NeuronModel, state: str, dt: Quantity, shape: tuple[int, int], rng: np.random.Generator, start: str
-) -> Dynamics:
-    """A compartment named `state`, with the input ``f_<state>``, whose dynamics follow from the neuron's."""
-    kind = model.error_kind(dt)
-    source = PROSPECTIVE if kind == "prospective" else model.error_model or model
-    compartment = Compartment.of(source, source.draw_values(shape[1], rng), dt)
-    if kind == "linearisation":
-        compartment = compartment.linearised()
-    dynamics = dynamics_of(compartment, shape, rng, "zero" if start == "settled" else start)
-    return dynamics.renamed(as_error_names(dynamics.equations, dynamics.values, state))
-
-
-def axon_gain(model: NeuronModel) -> str | None:
-    """By how much a lasting change of the rate changes what is sent; None for an axon that only changes the timing."""
-    if not model.axon:
-        return None
-    equations = Compartment.axon(model, {}, Quantity(1)).equations
-    states, sides = sorted(equations.diff_eq_names - set(model.persistent)), expanded(equations)
-    sent = symbol("sent") if "sent" in states else sides["sent"]
-    settled = equilibrium(equations, model.persistent)
-    if settled is not None and sympy.expand(
-        sent.xreplace({symbol(k): sympy_of(v) for k, v in settled.items()})
-    ) == symbol("r"):
-        return None
-    rows = sympy.Matrix(
-        [[differentiate(side, by) for by in (*states, "r")] for side in (*map(sides.get, states), sent)]
-    )
+def _gain_at_rest(compartment: Compartment) -> float:
+    """1 for a compartment that has none: without a rest, or without a leak."""
+    if compartment.point is None:
+        return 1.0
+    matrix = compartment.system().jacobian(compartment.point)
     try:
-        gain = rows[-1, -1] - (rows[-1, :-1] * rows[:-1, :-1].LUsolve(rows[:-1, -1]))[0] if states else rows[0, 0]
-    except ValueError:
-        raise InputError(
-            f"The axon of '{model.name}' neurons has no steady state, so errors cannot pass it. Give each state a "
-            "leak, or flag it '(persistent)'."
-        ) from None
-    return str(sympy_to_str(gain))
+        gain = float(transfer(matrix, np.zeros(())).real)
+    except np.linalg.LinAlgError:
+        return 1.0
+    return 1.0 if abs(gain - 1) < 1e-7 or not 1e-12 < abs(gain) < 1e12 else gain
 
 
-def identifiers(*codes: object) -> set[str]:
-    """The names in those of the `codes` that are strings."""
-    return {name for code in codes if isinstance(code, str) for name in get_identifiers(code)}
+@dataclass
+class ErrorCompartments:
+    """Makes a layer's compartments that carry errors. Its `neuron` is None if it has no neurons of its own."""
+
+    model: NeuronModel
+    neuron: Compartment | None
+    dt: Quantity
+    shape: tuple[int, int]
+    rng: np.random.Generator
+    start: str
+
+    @property
+    def _is_derived(self) -> bool:
+        return self.neuron is not None and is_derived(self.model, self.dt)
+
+    @property
+    def kind(self) -> str:
+        if self.neuron is None and is_derived(self.model, self.dt) and not self.model.is_linear:
+            return "prospective" if kind_apart(self.model, self.dt) == "prospective" else "linearisation"
+        return self.model.error_kind(self.dt) if self._is_derived else kind_apart(self.model, self.dt)
+
+    def make(self, state: str) -> Dynamics:
+        """The compartment `state`, with the input ``f_<state>``."""
+        start = "zero" if self.start == "settled" else self.start
+        if self.neuron is None or not self._is_derived:
+            return self._apart(state, start)
+        found = derived(self.neuron, state, self._of_neuron(self.neuron))
+        moved = _moved_at_start(found.equations, state, start)
+        return Dynamics(
+            found.equations,
+            {},
+            f"f_{state}",
+            settling=settling(found.equations, {}, (), moved),
+            step=found.step,
+            stepped=frozenset(found.equations.diff_eq_names),
+        )
+
+    @staticmethod
+    def _of_neuron(neuron: Compartment) -> dict[str, str]:
+        return {name: qualified("neuron", name) for name in (*neuron.equations.names, *neuron.values)}
+
+    def _apart(self, state: str, start: str) -> Dynamics:
+        """A compartment with a model of its own, which gives only the timing."""
+        source = PROSPECTIVE if self.kind == "prospective" else self.model.own_error_model or self.model
+        compartment = Compartment.of(source, source.draw_values(self.shape[1], self.rng), self.dt)
+        own_gain = _gain_at_rest(compartment)
+        if self.kind == "linearisation":
+            compartment = compartment.linearised()
+        dynamics = dynamics_of(compartment, self.shape, self.rng, start)
+        names = as_error_names(dynamics.equations, [*dynamics.values, *dict(dynamics.settling)], state)
+        dynamics = dynamics.renamed(names)
+        factor, lines = self._factor(own_gain, state)
+        if factor is None:
+            return dynamics
+        scaled = fresh(f"scaled_f_{state}", names.values())
+        dynamics = dynamics.renamed({f"f_{state}": scaled})
+        line = Equations([subexpression(scaled, f"{factor}*f_{state}", DIMENSIONLESS)])
+        return replace(dynamics, equations=as_equations(dynamics.equations, lines, line))
+
+    def _factor(self, own_gain: float, state: str) -> tuple[str | None, Equations]:
+        """What the input of a compartment with a gain of its own is multiplied by, and the lines that this reads."""
+        model, nothing = self.model, Equations("")
+        if model.error_model == COPY or model.threshold is not None or (model.surrogate and self.neuron is not None):
+            return None, nothing
+        if self.neuron is None:
+            keeps_its_gain = own_gain == 1 or (model.own_error_model and self._passes_input_on())
+            return None if keeps_its_gain else f"{1 / own_gain!r}", nothing
+        try:
+            gain = steady_gain(self.neuron)
+        except InputError:  # a neuron without a leak has no gain to give
+            return None, nothing
+        if gain is None or gain.expression == "0":
+            if own_gain != 1:
+                warn(
+                    f"The error model of '{model.name}' neurons has a steady gain of {own_gain:.4g}, so each layer "
+                    "scales the errors by that, and the updates are not the gradient. Give it a gain of 1."
+                )
+            return None, nothing
+        names = self._of_neuron(self.neuron) | {name: f"{name}_for_{state}" for name in gain.equations}
+        return f"({substitute(gain.expression, names)})/{own_gain!r}", rename(gain.equations, names)
+
+    def _passes_input_on(self) -> bool:
+        return _gain_at_rest(Compartment.typical(self.model, self.dt)) == 1

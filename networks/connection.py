@@ -1,16 +1,22 @@
-"""The description of one connection between layers, and the weights that it allows."""
+"""One connection between layers, as the user describes it."""
 
 from __future__ import annotations
 
 import math
 import numbers
+import re
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from brian2 import Quantity, have_same_dimensions, second
+from brian2 import Equations, Quantity, have_same_dimensions, second
+from brian2.units.fundamentalunits import DIMENSIONLESS
 
-from neuron_models import InputError
+from brian2fused.dense.delay import delay_steps
+from neuron_models import InputError, parsing
+from neuron_models.editing import identifiers
+
+_IN_STRINGS = {"i": 1, "j": 1, "N_pre": 1, "N_post": 1}
 
 
 def _is_plain_number(value: object) -> bool:
@@ -19,18 +25,22 @@ def _is_plain_number(value: object) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Connection:
-    """Synapses from one layer to another, by number: the input is layer 0.
+    """Synapses from one layer to another.
 
     Each layer is connected to the next one anyway, so such a `Connection` replaces that default. Any other is added:
     a skip, a lateral connection or a backward one. Errors return along it at once, whatever its delay.
 
+    In strings, as in Brian, `i` is the source's neuron and `j` the target's, of `N_pre` and `N_post`.
+
     Parameters
     ----------
-    source, target : int
-    density : float, optional
-        The share of synapses that exist, chosen at random.
-    mask : array of shape (pre, post), optional
-        True where a synapse exists.
+    source, target : int or str
+        A layer's number, from 0 for the input. With memory layers, the numbers are those of the readout above them,
+        and the others are "input", "memory1" and so on.
+    density : float or str, optional
+        The share of synapses that exist, chosen at random; or each one's probability, as "exp(-abs(i - j)/5)".
+    mask : str, or array of shape (pre, post), optional
+        Where a synapse may exist, as "i != j".
     excitatory : float, optional
         Dale's law: this share of the source's neurons, the first ones, has weights of at least 0, and the others of
         at most 0.
@@ -39,36 +49,62 @@ class Connection:
     plastic : bool
         False keeps the weights fixed.
     delay : Quantity, optional
-        The conduction delay of the rates.
-    weights : float or array of shape (pre, post), optional
-        To start from, in place of random ones.
+        The conduction delay of the rates, one for all synapses.
+    weights : float, str, or array of shape (pre, post), optional
+        To start from, as "0.1*randn()", in place of the usual random ones.
     """
 
-    source: int
-    target: int
-    density: float | None = None
-    mask: np.ndarray | None = None
+    source: int | str
+    target: int | str
+    density: float | str | None = None
+    mask: np.ndarray | str | None = None
     excitatory: float | None = None
     bounds: tuple[float, float] | None = None
     plastic: bool = True
     delay: Quantity | None = None
-    weights: float | np.ndarray | None = None
+    weights: float | np.ndarray | str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("source", "target"):
-            value = getattr(self, name)
-            self._require(name, isinstance(value, numbers.Integral) and int(value) >= 0, "a layer's number, from 0")
-        self._require("target", self.target > 0, "a layer after the input, whose rates the task sets")
+        self._tidy_ends()
+        self._check_strings()
         for name in ("density", "excitatory"):
             share = getattr(self, name)
-            self._require(name, share is None or (_is_plain_number(share) and 0 <= share <= 1), "a share from 0 to 1")
-        self._require("mask", self.mask is None or self.density is None, "either a mask or a density")
+            is_share = _is_plain_number(share) and 0 <= share <= 1
+            is_text = name == "density" and isinstance(share, str)
+            self._require(name, share is None or is_share or is_text, "a share from 0 to 1")
         self._require("plastic", isinstance(self.plastic, bool | np.bool_), "True or False")
         if self.delay is not None:
-            is_time = have_same_dimensions(self.delay, second) and np.ndim(self.delay) == 0
-            self._require("delay", is_time and 0 <= float(self.delay) < math.inf, "one time, such as 4*ms")
+            is_one = not isinstance(self.delay, str) and np.ndim(self.delay) == 0
+            remedy = "one time for all synapses, such as 4*ms. A delay for each synapse is not possible"
+            self._require("delay", is_one, remedy)
+            is_time = have_same_dimensions(self.delay, second) and 0 <= float(self.delay) < math.inf
+            self._require("delay", is_time, "one time, such as 4*ms")
         self._tidy_arrays()
         self._check_bounds()
+
+    def _tidy_ends(self) -> None:
+        for name in ("source", "target"):
+            value = getattr(self, name)
+            if isinstance(value, str) and re.fullmatch(r"layer\d+", value):
+                object.__setattr__(self, name, int(value.removeprefix("layer")))
+            elif isinstance(value, str):
+                self._require(name, re.fullmatch(r"input|memory[1-9]\d*", value), "a number, 'input' or 'memory1'")
+            else:
+                self._require(name, isinstance(value, numbers.Integral) and int(value) >= 0, "a layer's number, from 0")
+        self._require("target", self.target not in (0, "input"), "a layer after the input, whose rates the task sets")
+
+    def _check_strings(self) -> None:
+        variables = parsing.variables_for(Equations(""), _IN_STRINGS)
+        variables = {name: value for name, value in variables.items() if name not in ("t", "dt", "poisson")}
+        for name in ("mask", "density", "weights"):
+            text = getattr(self, name)
+            if not isinstance(text, str):
+                continue
+            parsing.check_expression(text)
+            known = identifiers(text) <= variables.keys()
+            self._require(name, known, "an expression in i, j, N_pre and N_post, with numbers for any other names")
+            parsing.check_unit(text, DIMENSIONLESS, variables, f"{name} = '{text}'")
+            self._require(name, name != "mask" or parsing.is_condition(text, variables), "a condition such as 'i != j'")
 
     def _require(self, name: str, holds: object, remedy: str) -> None:
         if not holds:
@@ -76,22 +112,22 @@ class Connection:
             shown = (
                 f"an array of shape {np.shape(value)}" if isinstance(value, np.ndarray) and value.ndim else repr(value)
             )
-            raise InputError(f"Connection({self.source}, {self.target}) has {name} = {shown}. Give {remedy}.")
+            raise InputError(f"Connection({self.source!r}, {self.target!r}) has {name} = {shown}. Give {remedy}.")
 
     def _tidy_arrays(self) -> None:
         for name in ("mask", "weights"):
-            if getattr(self, name) is not None:
+            if getattr(self, name) is not None and not isinstance(getattr(self, name), str):
                 self._require(name, not isinstance(getattr(self, name), Quantity), "plain numbers")
                 try:
                     object.__setattr__(self, name, np.array(getattr(self, name), dtype=float))
                 except (TypeError, ValueError):
                     self._require(name, False, "numbers in the shape (pre, post)")
-        if self.mask is not None:
+        if isinstance(self.mask, np.ndarray):
             self._require(
                 "mask", self.mask.ndim == 2 and np.isin(self.mask, (0, 1)).all(), "0 or 1 for each (pre, post)"
             )
             object.__setattr__(self, "mask", self.mask.astype(bool))
-        if self.weights is not None:
+        if isinstance(self.weights, np.ndarray):
             usable = np.ndim(self.weights) in (0, 2) and np.isfinite(self.weights).all()
             self._require("weights", usable, "one finite number, or one for each (pre, post)")
             object.__setattr__(self, "weights", self.weights if np.ndim(self.weights) else float(self.weights))
@@ -111,8 +147,13 @@ class Connection:
         return {f.name: getattr(self, f.name) for f in fields(self)[2:] if getattr(self, f.name) is not f.default}
 
     def __repr__(self) -> str:
-        shown = [f"{k}={f'array{np.shape(v)}' if np.ndim(v) == 2 else v}" for k, v in self._given().items()]
-        return f"Connection({', '.join([str(self.source), str(self.target), *shown])})"
+        def shown(value: Any) -> str:
+            return (
+                repr(value) if isinstance(value, str) else f"array{value.shape}" if np.ndim(value) == 2 else str(value)
+            )
+
+        options = [f"{name}={shown(value)}" for name, value in self._given().items()]
+        return f"Connection({', '.join([shown(self.source), shown(self.target), *options])})"
 
     def __eq__(self, other: object) -> bool:
         names = [field.name for field in fields(self)]
@@ -122,65 +163,38 @@ class Connection:
         return hash((self.source, self.target))
 
     @property
+    def has_names(self) -> bool:
+        """Whether it leads from the input by that name, or to or from a memory layer."""
+        return isinstance(self.source, str) or isinstance(self.target, str)
+
+    @property
     def name(self) -> str:
-        """Of its synapses."""
+        """Of its synapses, if it joins numbered layers."""
         return f"synapses{self.target}" if self.is_default_pair else f"synapses{self.source}_{self.target}"
 
     @property
     def is_default_pair(self) -> bool:
-        return self.target == self.source + 1
+        return not self.has_names and self.target == int(self.source) + 1
 
     @property
     def is_forward(self) -> bool:
-        return self.target > self.source
+        return not self.has_names and int(self.target) > int(self.source)
+
+    @property
+    def has_strings(self) -> bool:
+        return isinstance(self.mask, str) or isinstance(self.density, str)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the seed decides which synapses exist."""
+        return self.density is not None or bool(identifiers(self.mask) & {"rand", "randn"})
 
     @property
     def is_delayed(self) -> bool:
         return self.delay is not None and float(self.delay) > 0
 
-
-class Limits:
-    """Which synapses of a connection exist, and the range of each weight."""
-
-    def __init__(self, connection: Connection, shape: tuple[int, int], rng: np.random.Generator, dtype: type) -> None:
-        for name in ("mask", "weights"):
-            given = np.shape(getattr(connection, name))
-            if given not in ((), shape):
-                raise InputError(f"{connection} needs {name} of shape (pre, post) = {shape}, not {given}.")
-        self.present = connection.mask
-        if connection.density is not None:
-            count = math.prod(shape)
-            self.present = (rng.permutation(count) < round(connection.density * count)).reshape(shape)
-        low, high = connection.bounds or (-math.inf, math.inf)
-        self.low, self.high = np.asarray(_inside(low, math.inf, dtype)), np.asarray(_inside(high, -math.inf, dtype))
-        self.signs = None
-        if connection.excitatory is not None:
-            self.signs = np.where(np.arange(shape[0]) < round(connection.excitatory * shape[0]), 1.0, -1.0)[:, None]
-            self.low = np.where(self.signs > 0, np.maximum(self.low, 0), self.low)
-            self.high = np.where(self.signs < 0, np.minimum(self.high, 0), self.high)
-        self.is_bounded = connection.bounds is not None or self.signs is not None
-
-    def balanced(self, drawn: np.ndarray) -> np.ndarray:
-        """Random weights, scaled so that sparsity keeps the input's variance, and inhibition balances excitation."""
-        if self.present is not None and self.present.any():
-            drawn = drawn / np.sqrt(self.present.mean())
-        if self.signs is not None and 0 < (share := (self.signs > 0).mean()) < 1:
-            drawn = drawn * np.where(self.signs > 0, (1 - share) / share, share / (1 - share)) ** 0.5
-        return drawn
-
-    def imposed(self, weights: np.ndarray) -> np.ndarray:
-        """The nearest weights that are allowed."""
-        bounded = np.clip(weights, self.low, self.high)
-        return np.asarray(bounded if self.present is None else bounded * self.present)
-
-    def starting(self, weights: np.ndarray) -> np.ndarray:
-        """Allowed weights of the given sizes."""
-        return self.imposed(weights if self.signs is None else self.signs * np.abs(weights))
-
-
-def _inside(bound: float, towards: float, dtype: type) -> float:
-    """The nearest number of that type that is not beyond the bound."""
-    with np.errstate(over="ignore"):
-        rounded = dtype(bound)
-    beyond = float(rounded) < bound if towards > 0 else float(rounded) > bound
-    return float(np.nextafter(rounded, dtype(towards)) if beyond else rounded)
+    def delay_steps(self, dt: Quantity | None) -> int:
+        try:
+            return delay_steps(self.delay, dt) if self.is_delayed else 0
+        except ValueError as error:
+            raise InputError(f"In {self}: {error}") from None

@@ -2,48 +2,75 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from brian2 import Equations, NeuronGroup
 
+from neuron_models import InputError
 from neuron_models.editing import as_equations, fresh, rename
 from neuron_models.parsing import parse
-from neuron_models.values import typical
+from neuron_models.values import Spread, Uniform, Value, typical
 from plasticity import Optimiser
 
 from .circuit import Circuit
+from .lifetimes import gated
 from .scope import Part, Scope
+
+# Where the circuit has the signal `updating`, the optimiser waits for it, and then steps along the sum since the last.
+SUMMING = """
+    {total} = {earlier} + plastic*{gradient}                   : 1
+    d{earlier}/dt = ((1 - updating)*{total} - {earlier})/dt    : 1
+"""
 
 
 class Learner:
     """Holds what the optimiser's weights share: the learning rate's schedule and the count of updates."""
 
     def __init__(self, circuit: Circuit, optimiser: Optimiser, name: str) -> None:
-        self.optimiser, schedule = optimiser, parse(optimiser.schedule)
-        counts = "updates" in (schedule.identifiers | parse(optimiser.equations).identifiers) - optimiser.names
+        self.optimiser, self.sums_up = optimiser, "updating" in circuit.shared
+        self.signal = "updating" if self.sums_up else "plastic"
+        waiting = {} if "plastic" in optimiser.names else {"plastic": self.signal}
+        schedule, self._equations = (rename(parse(text), waiting) for text in (optimiser.schedule, optimiser.equations))
+        for key, value in optimiser.parameters.items():
+            if isinstance(value, Spread | Uniform) and key in schedule.identifiers:
+                raise InputError(
+                    f"{key} = {value} differs from weight to weight, but the optimiser's schedule is one for all. Give "
+                    f"one number, and multiply dw/dt by a further parameter that has the spread."
+                )
+        counts = "updates" in (schedule.identifiers | self._equations.identifiers) - optimiser.names
         schedule = schedule if "updates" in optimiser.names else as_equations(schedule, "updates : 1")
-        self._values, self._shared = typical(optimiser.parameters), list(schedule)
-        self._scope = Scope([Part("optimiser", schedule, self._values)], {"stream"})
+        self._shared = list(schedule)
+        self._scope = Scope([Part("optimiser", schedule, typical(optimiser.parameters))], {"stream"})
         self.group = circuit.scalars(name, self._scope.equations(), self._scope.values())
         if counts:
-            circuit.every_step(self.group, "count", "updates += plastic", "sense")
+            circuit.every_step(self.group, "count", f"updates += {self.signal}", "sense")
 
-    def part(self, **gradients: str) -> Part:
+    def part(self, values: Mapping[str, Value] | None = None, /, **gradients: str) -> Part:
         """Its share of a group, which moves each parameter along the gradient that is named for it."""
-        equations, taken = [], {*self._shared, *self._values, *gradients, *gradients.values()}
+        values = typical(self.optimiser.parameters) if values is None else values
+        equations, taken = [], {*self._shared, *values, *gradients, *gradients.values()}
         for parameter, gradient in gradients.items():
-            equations.append(_applied(self.optimiser, parameter, gradient, taken))
+            names = {
+                name: fresh(name if parameter == "w" else f"{name}_{parameter}", taken)
+                for name in self._equations.names - {"w"}
+            }
+            if self.sums_up:
+                total, earlier = f"total_{gradient}", f"earlier_{gradient}"
+                equations.append(parse(SUMMING.format(total=total, earlier=earlier, gradient=gradient)))
+                gradient = total
+            equations.append(rename(self._equations, names | {"w": parameter, "grad": gradient}))
             taken |= equations[-1].names
-        return Part("optimiser", as_equations(*equations), self._values, tuple(gradients), also_defines=self._shared)
+        return Part("optimiser", as_equations(*equations), values, tuple(gradients), also_defines=self._shared)
+
+    def gated(self, scope: Scope, names: Mapping[str, str] | None = None) -> Equations:
+        """That part's equations in the group's names. However they are written, they rest while the signal is 0."""
+        equations = scope.parts["optimiser"].equations
+        names = scope.names("optimiser") if names is None else names
+        states = [names[name] for name in equations.diff_eq_names if not (self.sums_up and name.startswith("earlier_"))]
+        return gated(rename(equations, names), states, f"int({self.signal} > 0)")
 
     def supply(self, group: NeuronGroup, scope: Scope) -> None:
         """Give a group that has such a part the shared values."""
         for name in self._shared:
             source = self._scope.name("optimiser", name)
             group.variables.add_reference(scope.name("optimiser", name), self.group, source, index="0")
-
-
-def _applied(optimiser: Optimiser, parameter: str, gradient: str, taken: set[str]) -> Equations:
-    """The optimiser's equations for one parameter. Its states end in the parameter's name, unless that is `w`."""
-    equations, names = parse(optimiser.equations), {}
-    for name in equations.names - {"w"}:
-        names[name] = fresh(name if parameter == "w" else f"{name}_{parameter}", taken)
-    return rename(equations, names | {"w": parameter, "grad": gradient})

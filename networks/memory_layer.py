@@ -1,237 +1,229 @@
-"""A layer whose neurons keep sensitivities, and its synapses, which keep eligibility traces."""
+"""A layer whose neurons keep sensitivities, and are seen by the rest of the network through the layers that show it."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
-from brian2 import Equations, NeuronGroup, linked_var
+from brian2 import Equations, NeuronGroup, Quantity, linked_var
 
-from brian2fused import DenseSynapses
-from neuron_models import NeuronModel
+from neuron_models import InputError
 from neuron_models.compartment import Compartment
-from neuron_models.complex_numbers import imaginary, split_complex
-from neuron_models.editing import as_equations, flagged, rename, substitute, zero_of
-from neuron_models.parsing import parse_statements
+from neuron_models.complex_numbers import imaginary, split_statements
+from neuron_models.editing import as_equations, as_parameter, only, substitute, without
+from neuron_models.numeric import evaluate
+from neuron_models.parsing import Statement, parse_statements
 from neuron_models.sensitivities import Sensitivities
-from plasticity import rtrl
+from neuron_models.spikes import gap_of
+from plasticity import Rule, rtrl
 
-from .circuit import DEFAULT_SIGNALS, Circuit
-from .compartments import dynamics_of
-from .layer import LayerGroup, code_of
-from .learner import Learner
-from .scope import Part, Scope
-from .synapses import COMMON, schedule_plasticity
+from .circuit import Circuit
+from .compartments import Dynamics, dynamics_of
+from .graph import Node
+from .group import code_of
+from .layer import Layer
+from .rule_lines import Inlets, inlets, role_lines, total
+from .scope import Scope
 
 
-class MemoryLayer(LayerGroup):
-    """`size` memory neurons that receive the rates of `source`.
+def derive(circuit: Circuit, node: Node) -> Sensitivities:
+    """With the parameters that the layer's neurons will draw."""
+    return Sensitivities(node.model, node.model.draw_values(node.size, circuit.rng(node.name)))
 
-    Parameters
-    ----------
-    learns : bool
-        Whether it keeps sensitivities and gradients. With a `learner`, it also follows them.
-    receivers : tuple of str
-        A name for each group to which `show` will copy its output, and from which its errors return.
-    passes_errors : bool
-        Whether it sums errors onto the `feedback` of its source.
-    """
 
-    def __init__(
-        self,
-        circuit: Circuit,
-        name: str,
-        size: int,
-        batch: int,
-        model: NeuronModel,
-        source: NeuronGroup,
-        learns: bool,
-        learner: Learner | None,
-        receivers: tuple[str, ...],
-        passes_errors: bool,
-    ) -> None:
-        super().__init__(circuit, name, size, batch)
-        self.model, self.learns, self.learner, self.receivers = model, learns, learner if learns else None, receivers
-        self.sensitivities = Sensitivities(model)
+def _check_rule(rule: Rule) -> None:
+    reasons = {
+        "has sums of its own": bool(rule.sums or rule.direct),
+        "carries rates both ways": rule.recurrent,
+        "defines an error compartment": bool(rule.compartments),
+        "nudges the voltages": "nudge" in rule.layer_names,
+    }
+    for reason, applies in reasons.items():
+        if applies:
+            raise InputError(
+                f"The rule '{rule.name}' {reason}, so it cannot be a memory_rule: a memory's errors come from the "
+                "readout, as 'feedback'. Edit EPROP, and choose how errors return with rule=."
+            )
+
+
+class MemoryLayer(Layer):
+    """Its synapses keep the eligibility traces, and its neurons the sensitivities to their own learned parameters."""
+
+    def _rate_inlets(self) -> dict[str, Inlets]:
+        name = "basal" if self.is_stimulated else "f"
+        return {"basal": inlets(name, self.graph.arriving(self.node), "post")}
+
+    def _add_neuron(self) -> None:
+        node, model = self.node, self.node.model
+        own = self.sensitivities = self.traces[node]
         self.suffixes = ("", "_im") if model.is_complex else ("",)
-        self._storing: list[tuple[NeuronGroup, str]] = []
-        self._build_neurons()
-        self.synapses = self._connect(source, passes_errors)
-        self._averager = self._average_gradients() if learns and batch > 1 and model.learned else None
-        circuit.learned += [(self.group, name) for name in (*self.variables, *self.saved)]
-        circuit.learned += [(self.synapses, f"w{suffix}") for suffix in self.suffixes]
-        circuit.same_in_all_copies |= {f"{self.name}.{name}" for name in self.variables}
-
-    # --- The neurons ---
-
-    def _build_neurons(self) -> None:
-        model, sensitivities = self.model, self.sensitivities
-        compartment = Compartment.of(model, model.draw_values(self.shape[1], self.rng), self.circuit.dt)
-        dynamics = dynamics_of(compartment, self.shape, self.rng)
-        learned = list(sensitivities.learned.values())
+        self.neuron = Compartment.of(model, model.draw_values(node.size, self.rng), self.circuit.dt)
+        dynamics = dynamics_of(self.neuron, self.shape, self.rng)
         dynamics.values = {name: value for name, value in dynamics.values.items() if name not in model.learned}
-        dynamics.first |= sensitivities.starting_values(compartment.values)
-        dynamics.equations = as_equations(sensitivities.dynamics, *(f"{name} : 1" for name in learned))
-        if self.learns:
-            dynamics.equations = as_equations(dynamics.equations, sensitivities.derivatives, sensitivities.neuron)
-        provides = ("u",) if sensitivities.is_holomorphic or not model.is_complex else ("u", "u_im")
-        self.add_dynamics("neuron", dynamics, provides, model.limits)
-        self._name_parts(learned)
-        frame, kept = self._frame(learned), set(self.variables)
-        if self.learner is not None:
-            kept |= self.scope.equations_of("optimiser").diff_eq_names
-        kept |= {
-            self.scope.name("neuron", trace)
-            for trace, state in sensitivities.traced.items()
-            if state in model.persistent
-        }
-        inputs = ["f", "delta"] if self.learns else ["f"]
-        self.build(frame, complex_inputs=inputs if model.is_complex else None, kept=kept)
-        if self.learner is not None:
-            self.learner.supply(self.group, self.scope)
+        dynamics.first |= own.starting_values(self.neuron.values)
+        dynamics.equations = as_equations(own.dynamics, *(f"{name} : 1" for name in own.learned.values()))
+        self.spiking = model if model.threshold is not None else None
+        self.is_traced = node.rule is not None and (
+            node.rule.reads_eligibility or bool(node.has_errors and own.learned)
+        )
+        if self.is_traced:
+            dynamics.equations = as_equations(dynamics.equations, own.derivatives, own.neuron)
+            if self.spiking is not None:
+                dynamics.values[own.rest_gap] = self._gap_at_rest(dynamics)
+        provides = ("u",) if own.is_holomorphic or not model.is_complex else ("u", "u_im")
+        self.add_dynamics("neuron", dynamics, provides, *model.codes, *(value for _, value in own.at_threshold))
 
-    def _name_parts(self, learned: list[str]) -> None:
+    def _gap_at_rest(self, dynamics: Dynamics) -> Quantity:
+        """How far each neuron starts below its threshold, which is the surrogate's width."""
+        assert self.neuron is not None
+        system, gap = self.neuron.system(typical=False), gap_of(self.node.model)
+        start = self.neuron.resting_values()
+        start |= self.neuron.initial_numbers(self.neuron.values, start)
+        point = np.stack(np.broadcast_arrays(*(start[name] for name in system.states), 0.0), axis=-1)
+        below = -evaluate(gap, system.at(point))
+        if not (below > 0).all():
+            raise InputError(
+                f"'{self.neuron.name}' neurons start at or above their threshold, so the surrogate has no width. Start "
+                "them below it, with `initial`."
+            )
+        return Quantity(below, self.neuron.flow().dimension_of(gap))
+
+    def _add_rule(self) -> None:
+        if (rule := self.node.rule) is not None:
+            _check_rule(rule)
+            self.add_rule_part("memory_rule", rule, role_lines(self.graph, self.node, rule), [])
+
+    def _error_lines(self) -> list[str]:
+        """`feedback` is the sum of the errors of the layers that show it."""
+        shown = [node for node in self.graph.nodes if self.node in node.shows and node.has_errors]
+        self._errors = [f"{node.name}_error" for node in shown] if self.node.has_errors else []
+        if not self._errors:
+            return []
+        return [*(f"{name} : 1 (linked)" for name in self._errors), f"feedback = {' + '.join(self._errors)} : 1"]
+
+    def _gradient_lines(self) -> list[str]:
+        """Each copy has the parameters and an optimiser of its own. All follow the batch mean, so they stay equal."""
+        lines = []
+        for own_name, name in zip(self.sensitivities.learned.values(), self.variables, strict=True):
+            gradient = self.scope.translate("neuron", rtrl.parameter_gradient(self.sensitivities, own_name))
+            if self.shape[0] == 1:
+                lines.append(f"grad_{name} = {gradient} : 1")
+            else:
+                lines += [f"own_grad_{name} = {gradient} : 1", f"grad_{name} : 1"]
+        return lines
+
+    def _name_all(self) -> None:
         """The optimiser moves the neuron's learned variables, so it needs their names in the group."""
-        errors = [f"{name}_error{suffix}" for name in self.receivers for suffix in ("", "_im")]
-        common = {"u", "f", "delta", "stream", *errors, *DEFAULT_SIGNALS}
-        common |= {"I", "real", "imag", "conj", "f_im", "delta_im"} if self.model.is_complex else set()
-        self.variables = [Scope(self.parts, common).name("neuron", name) for name in learned]
+        self.frame += self._error_lines()
+        common = self.common_names() - {"r", "basal", "bias", "slope", "y"} | {
+            "delta",
+            *self.rate_inlets["basal"].values(),
+        }
+        common |= {"I", "real", "imag", "conj", "f_im", "delta_im"} if self.node.is_complex else set()
+        common |= {"spike"} if self.spiking else set()
+        scope = Scope(self.parts, common)
+        self.variables = [scope.name("neuron", name) for name in self.sensitivities.learned.values()]
+        self.learner = self.learner if self.variables and self.node.has_errors else None
         common |= {f"{kind}_{name}" for name in self.variables for kind in ("grad", "own_grad")}
         if self.learner is not None:
             self.parts.append(self.learner.part(**{name: f"grad_{name}" for name in self.variables}))
         self.name_parts(common)
 
-    def _frame(self, learned: list[str]) -> list[str]:
-        frame = ["f : 1"]
-        if self.learns:
-            frame += [
-                "delta : 1",
-                *(f"{name}_error{suffix} : 1 (linked)" for name in self.receivers for suffix in self.suffixes),
-            ]
-            for own_name, name in zip(learned, self.variables, strict=True):
-                gradient = self.scope.translate("neuron", rtrl.parameter_gradient(self.sensitivities, own_name))
-                if self.shape[0] == 1:
-                    frame.append(f"grad_{name} = {gradient} : 1")
-                else:
-                    frame += [f"own_grad_{name} = {gradient} : 1", f"grad_{name} : 1"]
-        return frame
-
-    def _joined(self, frame: list[str]) -> Equations:  # type: ignore[override]
-        """Where the optimiser has an equation for a learned variable, the neuron's declaration of it goes."""
-        if self.learner is None:
-            return super()._joined(frame)
-        neuron = Equations(
-            [line for name, line in self.scope.equations_of("neuron").items() if name not in self.variables]
-        )
-        return as_equations(neuron, self.scope.equations_of("optimiser"), *frame)
-
-    def _average_gradients(self) -> DenseSynapses:
-        """Each copy has the parameters and an optimiser of its own. All follow the batch mean, so they stay equal."""
-        one = self.circuit.group(f"{self.name}_mean_source", 1, "", batch=self.shape[0])
-        lines = [f"mean_{name} = own_grad_{name}_post : 1 (batch mean)" for name in self.variables]
-        lines += [f"grad_{name}_post = mean_{name} : 1 (summed)" for name in self.variables]
-        return self.circuit.connect(f"{self.name}_mean", one, self.group, "\n".join(lines), batch=self.shape[0])
-
-    # --- The synapses ---
-
-    def _connect(self, source: NeuronGroup, passes_errors: bool) -> DenseSynapses:
-        sensitivities, weights = self.sensitivities, [f"w{suffix}" for suffix in self.suffixes]
-        if sensitivities.is_holomorphic:
-            lines = as_equations("f_post = w*r_pre : 1 (summed)")
-        else:
-            lines = as_equations(*(f"f{suffix}_post = w{suffix}*r_pre : 1 (summed)" for suffix in self.suffixes))
-        if self.learns:
-            feedback = rtrl.feedback_through_memory(sensitivities) if passes_errors else ""
-            lines = as_equations(lines, sensitivities.synapse, rtrl.weight_gradients(sensitivities), feedback)
-            partials = sensitivities.partials.values()
-            lines = rename(lines, {f"{name}_post": f"{self.scope.name('neuron', name)}_post" for name in partials})
-        if sensitivities.is_holomorphic:
-            in_layer = [f"{name}_post" for name in self.group.equations if imaginary(name) in self.group.equations]
-            lines = split_complex(lines, ["w", *in_layer])
-        gradients = {name: name.replace("w", "grad") for name in weights}
-        part = (
-            self.learner.part(**gradients)
-            if self.learner
-            else Part("optimiser", as_equations(*(f"{w} : 1" for w in weights)), provides=weights)
-        )
-        scope = Scope([part], {*COMMON, *weights, *lines.names}, self.circuit.shared)
-        self._traces = flagged(lines, "per copy")
-        synapses = DenseSynapses(
-            source,
-            self.group,
-            lines + scope.equations(),
-            self.shape[0],
-            f"{self.name}_synapses",
-            copy_events={"restart": "starting > 0"} if self._traces else None,
-            namespace=scope.values(),
-        )
-        self.circuit.add(synapses)
-        drawn = self.circuit.rng(synapses.name).normal(
-            0, 0.5 * synapses.shape[0] ** -0.5, (len(weights), len(synapses))
-        )
-        for name, values in zip(weights, drawn, strict=True):
-            synapses.variables[name].set_value(values)
+    def _finish(self) -> None:
+        self._name_all()
+        own, names, sums = self.sensitivities, self.scope.names("neuron"), list(self.rate_inlets["basal"].values())
+        frame = [*self.frame, *self.requested_lines()]
+        frame += [*total("basal", sums), "f = basal + stimulus : 1"] if self.is_stimulated else total("f", sums)
+        frame += self._gradient_lines() if self.node.has_errors else []
+        kept = {*self.variables, *(names.get(t, t) for t, state in own.traced.items() if state in own.model.persistent)}
+        parts = {kind: self.scope.equations_of(kind) for kind in self.scope.parts}
         if self.learner is not None:
-            self.learner.supply(synapses, scope)
-        return synapses
+            parts["neuron"] = without(parts["neuron"], self.variables)
+            parts["optimiser"] = self.learner.gated(self.scope)
+            kept |= parts["optimiser"].diff_eq_names
+        equations = as_equations(*parts.values(), *frame)
+        self._gathering = only(equations, {"delta"} & equations.subexpr_names)  # stored, for the synapses to read
+        equations = Equations([as_parameter(line) if n in self._gathering else line for n, line in equations.items()])
+        self.notes_spikes = self.spiking is not None
+        names |= {own.spike: "spike"}
+        in_parts = self.node.is_complex and not own.is_holomorphic
+        derived = {names.get(name, name) for name in (*own.derivatives, *own.neuron)}
+        self.build(
+            equations,
+            self.frame_values,
+            [*sums, *self._errors, "delta"] if self.node.is_complex else None,
+            real={*derived, *(f"{k}_{n}" for k in ("grad", "own_grad") for n in self.variables)} if in_parts else (),
+            kept=kept,
+            at_threshold=[(names.get(n, n), substitute(v, names)) for n, v in own.at_threshold if self.is_traced],
+            also_uses={"heard", *self._gathering.identifiers, *self._read_by("memory_rule")},
+        )
+        if self.learner is not None:
+            self.learner.supply(self.group, self.scope)
+        self.saved = [*self.variables, *self.saved]
+        self.circuit.same_in_all_copies |= {f"{self.name}.{name}" for name in self.variables}
 
     # --- The order of a step ---
 
-    def schedule_sensing(self) -> None:
-        self.schedule_restart("sense")
-        if self.learner is not None and self.model.limits:
-            self.circuit.every_step(self.group, "keep_stable", self._limits(), "sense")
-        persistent = {t for t, state in self.sensitivities.traced.items() if state in self.model.persistent}
-        cleared = [name for name in self._traces if name not in {*persistent, *map(imaginary, persistent)}]
-        if cleared:
-            zeros = [(name, zero_of(self.synapses.model[name].dim)) for name in cleared]
-            self.circuit.on_event(self.synapses.copies, "restart", code_of(zeros), "sense")
+    def attach(self, viewers: Sequence[Layer]) -> None:
+        """Let it write into the layers that show it, and read their errors."""
+        (batch, size), memory = self.shape, self.group
+        self._showing: list[Statement] = []
+        self._storing: list[tuple[NeuronGroup, str]] = []
+        for viewer in viewers:
+            before = viewer.node.shows[: viewer.node.shows.index(self.node)]
+            port = "r" if viewer.activation == "u" else "u"
+            for part, suffix in enumerate(self.suffixes):
+                starts = sum(node.width for node in before) + part * size + np.arange(batch) * viewer.node.size
+                index, handle = np.add.outer(starts, np.arange(size)).ravel(), f"to_{viewer.name}{suffix}"
+                fixed = {"dtype": np.int32, "constant": True, "read_only": True, "unique": True}
+                memory.variables.add_array(f"{handle}_index", len(index), values=index, **fixed)
+                memory.variables.add_reference(handle, viewer.group, port, index=f"{handle}_index")
+                self._showing.append((handle, f"{'heard*' * self.is_silenced}{viewer.node.shown}{suffix}"))
+                if f"{viewer.name}_error" in self._errors:
+                    link = linked_var(viewer.group, self._stored_error(viewer), index=index)
+                    setattr(memory, f"{viewer.name}_error{suffix}", link)
+
+    def _stored_error(self, viewer: Layer) -> str:
+        """A link to a subexpression would look its constants up in this layer, so the viewer computes it."""
+        group, name = viewer.group, f"delta_for_{self.name}"
+        if "delta" not in group.equations.subexpr_names:
+            return "delta"
+        if name not in group.variables:
+            group.variables.add_array(name, len(group), dtype=group.variables["delta"].dtype)
+            self._storing.append((group, name))
+        return name
 
     def _limits(self) -> str:
         statements = []
-        for name, value in parse_statements(self.model.limits, "limits"):
+        for name, value in parse_statements(self.node.model.limits, "limits"):
             variable = self.sensitivities.learned[name]
             statements.append((variable, value if variable == name else f"{variable} + log(({value})/{name})"))
-        return substitute(code_of(statements), self.scope.names("neuron"))
+        return self.scope.translate("neuron", code_of(statements))
 
-    def show(self, name: str, receiver: NeuronGroup, variable: str, first: int) -> None:
-        """Copy the real parts of `u`, then the imaginary ones, to each copy of a receiver, from neuron `first`."""
-        (batch, size), memory = self.shape, self.group
-        for part, suffix in enumerate(self.suffixes):
-            starts = first + part * size + np.arange(batch) * (len(receiver) // batch)
-            index, handle = np.add.outer(starts, np.arange(size)).ravel(), f"to_{name}{suffix}"
-            memory.variables.add_array(
-                f"{handle}_index", len(index), values=index, dtype=np.int32, constant=True, read_only=True, unique=True
-            )
-            memory.variables.add_reference(handle, receiver, variable, index=f"{handle}_index")
-            if self.learns:
-                setattr(
-                    memory, f"{name}_error{suffix}", linked_var(receiver, self._stored_error(receiver), index=index)
-                )
-        self.circuit.every_step(
-            memory, f"to_{name}", code_of((f"to_{name}{s}", f"u{s}") for s in self.suffixes), "sense"
-        )
+    def schedule_rates(self) -> None:
+        """Its input is summed later, once every layer has its rates."""
+        self.schedule_restart("forward")
+        if self.learner is not None and self.node.model.limits:
+            self.circuit.every_step(self.group, "keep_stable", self._limits(), "forward")
+        self.circuit.every_step(self.group, "show", code_of(self._showing), "forward")
 
-    def _stored_error(self, receiver: NeuronGroup) -> str:
-        """A link to a subexpression would look its constants up in this layer, so the receiver computes it."""
-        if "delta" not in receiver.equations.subexpr_names:
-            return "delta"
-        name = f"delta_for_{self.name}"
-        if name not in receiver.variables:
-            receiver.variables.add_array(name, len(receiver), dtype=receiver.variables["delta"].dtype)
-            self._storing.append((receiver, name))
-        return name
+    def schedule_errors(self) -> None:
+        circuit = self.circuit
+        circuit.place("evaluate", self.group.subexpression_updater)
+        for group, name in self._storing:
+            circuit.every_step(group, name, f"{name} = delta", "backward")
+        if "delta" in self._gathering:
+            statements = [("delta", self._gathering["delta"].expr.code)]
+            if self.node.is_complex:
+                names = {name for name in self.group.equations if imaginary(name) in self.group.equations}
+                statements = split_statements(statements, names)
+            circuit.every_step(self.group, "gather_errors", code_of(statements), "backward")
 
-    def schedule_learning(self) -> None:
-        circuit, sums = self.circuit, self.synapses.sums
-        circuit.place(
-            "evaluate", *(sums[f"f{suffix}_post"] for suffix in self.suffixes), self.group.subexpression_updater
-        )
-        if not self.learns:
+    def schedule_plasticity(self) -> None:
+        if self.shape[0] == 1 or not (self.variables and self.node.has_errors):
             return
-        for receiver, name in self._storing:
-            circuit.every_step(receiver, name, f"{name} = delta", "backward")
-        totals = [(f"delta{s}", " + ".join(f"{name}_error{s}" for name in self.receivers)) for s in self.suffixes]
-        circuit.every_step(self.group, "gather_errors", code_of(totals), "backward")
-        circuit.place("backward", sums.get("feedback_pre"))
-        schedule_plasticity(circuit, self.synapses)
-        if self._averager is not None:
-            circuit.place("plasticity", *sorted(self._averager.sums.values(), key=lambda line: line.side != "synapse"))
+        one = self.circuit.group(f"{self.name}_mean_source", 1, "", batch=self.shape[0])
+        lines = [f"mean_{name} = own_grad_{name}_post : 1 (batch mean)" for name in self.variables]
+        lines += [f"grad_{name}_post = mean_{name} : 1 (summed)" for name in self.variables]
+        mean = self.circuit.connect(f"{self.name}_mean", one, self.group, "\n".join(lines), batch=self.shape[0])
+        self.circuit.place("plasticity", *sorted(mean.sums.values(), key=lambda line: line.side != "synapse"))

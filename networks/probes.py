@@ -11,13 +11,13 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from neuron_models import INSTANTANEOUS, InputError, NeuronModel
 from neuron_models.editing import as_parameter, as_text, flagged, reads, unit_of
+from neuron_models.error_compartment import axon_has_gain
 from neuron_models.parsing import parse
 from plasticity import BP, RBP, Loss, Rule
 
+from .build import LayeredNetwork
 from .circuit import Circuit
-from .compartments import axon_gain
-from .description import Description
-from .layered import LayeredNetwork
+from .graph import Edge, Graph, Node, Role
 
 # A recurrent network has no order of evaluation, so its reference iterates to equilibrium on a faster clock.
 ITERATION = NeuronModel("du/dt = (f - u)/dt : 1", name="iteration")
@@ -41,6 +41,7 @@ class Probe:
         """`variables` may map the names under which to record to those in the group."""
         self.count = count
         sources = dict(variables) if isinstance(variables, Mapping) else {variable: variable for variable in variables}
+        circuit.watched |= set(sources.values())
         units = {variable: unit_of(group.equations[source].dim) for variable, source in sources.items()}
         equations = "\n".join(f"{name} : {unit}\nsource_{name} : {unit} (linked)" for name, unit in units.items())
         probe = circuit.group(name, count, equations, group.namespace, events={"sample": condition})
@@ -91,37 +92,52 @@ def _pathway(rule: Rule) -> Rule:
         rule = RBP if rule.recurrent else BP
     synapses, direct = _only_errors(rule.synapses) + "\ngrad : 1", _only_errors(rule.direct)
     random = tuple(name for name in rule.random if name in parse(synapses) or name in parse(direct))
-    return replace(rule, synapses=synapses, direct=direct, random=random)
+    return replace(rule, synapses=synapses, direct=direct, random=random, on_pre="", on_post="")
 
 
-def _twin(description: Description, given: str, clock: Clock | None) -> Description:
-    """The same network without any lag or delay. It copies the original's input, and its `given` output variable."""
-    assert description.rule is not None
-    layers = []
-    for layer in description.layers:
-        neuron = ITERATION if clock else INSTANTANEOUS
-        if axon_gain(layer.neuron) is not None:
-            initial = {name: value for name, value in layer.neuron.initial.items() if name in parse(layer.neuron.axon)}
-            neuron = replace(neuron, axon=layer.neuron.axon, parameters=layer.neuron.parameters, initial=initial)
-        layers.append(replace(layer, neuron=neuron))
-    copy = "{0} = original : 1 (constant over dt)\noriginal : 1 (linked)"
-    layers[0], layers[-1] = (
-        replace(layers[0], equations=copy.format("r")),
-        replace(layers[-1], equations=copy.format(given)),
-    )
-    return replace(
-        description,
-        layers=tuple(layers),
-        connections=tuple(replace(each, delay=None) for each in description.connections),
-        rule=_pathway(description.rule),
+def _twin_node(node: Node, name: str, rule: Rule, given: str, iterates: bool) -> Node:
+    """An input copies the original's rate, and the output its `given` variable."""
+    neuron, axon = ITERATION if iterates else INSTANTANEOUS, None
+    if node.axon is not None and axon_has_gain(node.axon):
+        initial = {name: value for name, value in node.axon.initial.items() if name in parse(node.axon.axon)}
+        neuron = axon = replace(neuron, axon=node.axon.axon, parameters=node.axon.parameters, initial=initial)
+    copied = {Role.INPUT: "r", Role.OUTPUT: given}.get(node.role)
+    equations = f"{copied} = original : 1 (constant over dt)\noriginal : 1 (linked)" if copied else ""
+    fields = {"neuron": neuron, "axon": axon, "rule": rule, "has_errors": node.has_neurons, "equations": equations}
+    return replace(node, name=name, shows=(), **fields)  # type: ignore[arg-type]
+
+
+def _twin(graph: Graph, given: str, clock: Clock | None) -> tuple[Graph, dict[str, str]]:
+    """The numbered layers without any lag or delay, and the original of each name."""
+    assert graph.rule is not None
+    rule, edges = _pathway(graph.rule), [edge for edge in graph.edges if not edge.keeps_traces]
+
+    def named(original: str) -> str:
+        return f"{graph.prefix}twin_{original.removeprefix(graph.prefix)}"
+
+    kept = [node for node in graph.nodes if node in graph.numbered or any(edge.source is node for edge in edges)]
+    nodes = {node: _twin_node(node, named(node.name), rule, given, clock is not None) for node in kept}
+
+    def twin(edge: Edge) -> Edge:
+        connection = replace(edge.connection, delay=None, weights=None)
+        return Edge(named(edge.name), nodes[edge.source], nodes[edge.target], connection)
+
+    direct = [edge for edge in graph.direct if edge.target.has_neurons and rule.direct]
+    copy = replace(
+        graph,
+        nodes=tuple(nodes.values()),
+        numbered=tuple(nodes[node] for node in graph.numbered),
+        edges=tuple(map(twin, edges)),
+        direct=tuple(map(twin, direct)),
+        rule=rule,
         optimiser=None,
-        loss=description.loss if given == "y" else Loss(""),
+        loss=graph.loss if given == "y" else Loss(""),
         batch=1,
-        input_error=False,
         start="zero",
-        name=f"{description.prefix}twin",
+        prefix=f"{graph.prefix}twin_",
         clock=clock,
     )
+    return copy, {named(name): name for name in graph.names}
 
 
 class LagMeter:
@@ -131,23 +147,27 @@ class LagMeter:
     """
 
     def __init__(self, network: LayeredNetwork, condition: str = "True") -> None:
-        circuit, description, output = network.circuit, network.description, network.layers[-1]
-        if description.rule is None or not description.rule.has_errors:
+        circuit, graph, output = network.circuit, network.graph, network.layers[-1]
+        if graph.rule is None or not graph.rule.has_errors:
             raise InputError("The rule has no errors, so there is no lag to measure. Leave lag out.")
         self.dt, given = circuit.dt, "y" if "y" in output.variables else "cost_slope"
-        iterates = description.symmetric or description.looped
+        iterates = graph.symmetric or graph.looped
         clock = Clock(circuit.dt / ITERATIONS_PER_STEP, name=f"{network.prefix}twin_clock") if iterates else None
-        learned = list(circuit.learned)
-        twin = LayeredNetwork(circuit, _twin(description, given, clock))
-        circuit.learned = learned
-        for layer, source, variable in [(twin.layers[0], network.layers[0], "r"), (twin.layers[-1], output, given)]:
-            layer.namespace.update(source.namespace | layer.namespace)
-            layer.original = linked_var(source, variable, index=np.arange(len(layer)))
+        (twin_graph, originals), learned, drawn = _twin(graph, given, clock), list(circuit.learned), list(circuit.drawn)
+        twin = LayeredNetwork(circuit, twin_graph)
+        circuit.learned, circuit.drawn = learned, drawn
+        for node in twin_graph.nodes:
+            layer, source = circuit.groups[node.name], circuit.groups[originals[node.name]]
+            if node.role in (Role.INPUT, Role.OUTPUT):
+                layer.namespace.update(source.namespace | layer.namespace)
+                layer.original = linked_var(
+                    source, "r" if node.role is Role.INPUT else given, index=np.arange(len(layer))
+                )
         circuit.place("evaluate", twin.layers[-1].subexpression_updater)
         for mine in (*twin.synapses, *twin.biases, *twin.direct):
-            theirs = circuit.objects[network.prefix + mine.name.removeprefix(twin.prefix)]
+            theirs = circuit.objects[originals[mine.name]]
             for variable in (mine.equations.parameter_names & theirs.equations.names) - {"grad"}:
-                mine.variables._variables[variable] = theirs.variables[variable]
+                mine.variables._variables[variable] = theirs.variables[variable]  # Brian links no constant or sum
         self.probes = {
             layer.name: [
                 Probe(circuit, f"{each.name}_lag", each, ["delta"], size, condition) for each in (layer, other)

@@ -3,6 +3,7 @@
 In a part's equations a name means, in this order: the part's own definition; a name that the network gives to all
 parts, such as `u` or `w`; the one other part that defines it. Two candidates are an error. A name changes only where
 it clashes, and then gets its part's kind as a suffix: a rule's `tau` beside a neuron's becomes ``tau_rule``.
+Lines that the network derives name another part's variable in full, as ``neuron__tau``.
 """
 
 from __future__ import annotations
@@ -19,6 +20,10 @@ from neuron_models.values import Value
 
 BRIANS_NAMES = {*BUILT_IN_NAMES, "i", "N", "t", "dt", "t_in_timesteps", "lastspike", "not_refractory"}
 SIGNALS = "signals"
+
+
+def qualified(kind: str, name: str) -> str:
+    return f"{kind}__{name}"
 
 
 @dataclass
@@ -79,6 +84,9 @@ class Scope:
 
     def name(self, kind: str, name: str) -> str:
         """What a part's name is called in the group."""
+        other, _, stem = name.partition("__")
+        if other in self.parts and stem in self._defined[other]:
+            return self.name(other, stem)
         owner = self._owner(self.parts[kind], name)
         return self._names.get((owner or "", name), name)
 

@@ -2,43 +2,39 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from neuron_models import InputError
 from neuron_models.stability import growth_per_step
 
-if TYPE_CHECKING:
-    from .layered import LayeredNetwork
+from .circuit import Circuit
+from .graph import Graph
 
 
-def loop_eigenvalues(network: LayeredNetwork, copy: int) -> np.ndarray:
+def loop_eigenvalues(graph: Graph, circuit: Circuit, copy: int) -> np.ndarray:
     """Of df/du over the layers that are in loops, without the connections that have a delay."""
-    description, sizes = network.description, network.sizes
-    edges = np.cumsum([0, *(sizes[number] for number in description.looped)])
-    places = {number: slice(edges[k], edges[k + 1]) for k, number in enumerate(description.looped)}
+    edges = np.cumsum([0, *(node.size for node in graph.looped)])
+    places = {node: slice(edges[k], edges[k + 1]) for k, node in enumerate(graph.looped)}
     weights, slopes = np.zeros((edges[-1], edges[-1])), np.zeros(edges[-1])
-    for number, place in places.items():
-        layer = network.layers[number]
-        slopes[place] = np.broadcast_to(layer.slope[:], len(layer)).reshape(-1, sizes[number])[copy]
-    for connection, synapses in zip(description.connections, network.synapses, strict=True):
-        if {connection.source, connection.target} <= places.keys() and not connection.is_delayed:
-            weights[places[connection.source], places[connection.target]] = synapses.w[:].reshape(synapses.shape)
+    for node, place in places.items():
+        layer = circuit.groups[node.name]
+        slopes[place] = np.broadcast_to(layer.slope[:], len(layer)).reshape(-1, node.size)[copy]
+    for edge in graph.edges:
+        if {edge.source, edge.target} <= places.keys() and not edge.connection.is_delayed:
+            weights[places[edge.source], places[edge.target]] = circuit.groups[edge.name].w[:].reshape(edge.shape)
     if not (edges[-1] and np.isfinite(weights).all() and np.isfinite(slopes).all()):
         return np.zeros(1)
-    if description.symmetric:
+    if graph.symmetric:
         roots = np.sqrt(np.abs(slopes))
         return np.linalg.eigvalsh(roots[:, None] * (weights + weights.T) * roots)
     return np.linalg.eigvals(slopes[:, None] * weights)
 
 
-def instability(network: LayeredNetwork, copy: int) -> str | None:
+def instability(graph: Graph, circuit: Circuit, copy: int) -> str | None:
     """Only ringing counts. An eigenvalue beyond 1 would run away in continuous time too, and may be meant."""
-    description, dt = network.description, network.circuit.dt
-    if not description.looped or description.rule is None:
+    if not graph.looped or graph.rule is None:
         return None
-    neuron, eigenvalues = description.layers[description.looped[0]].neuron, loop_eigenvalues(network, copy)
+    neuron, eigenvalues, dt = graph.looped[0].model, loop_eigenvalues(graph, circuit, copy), circuit.dt
     eigenvalues = eigenvalues[eigenvalues.real < 0]
     if neuron.threshold is not None or not eigenvalues.size:
         return None

@@ -1,18 +1,21 @@
-"""Builds the synapses between two layers from the lines that carry rates, the rule's lines and the optimiser's."""
+"""An edge of the graph as `DenseSynapses`: the line that carries rates, the rule's lines, and the optimiser's."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
-from brian2 import Equations, prefs
+from brian2 import Equations, Quantity, get_dimensions, prefs
+from brian2.equations.equations import PARAMETER, SingleEquation
 
 from brian2fused import DenseSynapses
 from neuron_models import InputError
+from neuron_models.complex_numbers import imaginary, split_complex
 from neuron_models.editing import (
     as_equations,
     changed,
     flagged,
+    only,
     reads,
     rename,
     substitute,
@@ -21,228 +24,263 @@ from neuron_models.editing import (
     zero_of,
 )
 from neuron_models.parsing import parse
-from neuron_models.values import typical
-from plasticity import Rule
+from neuron_models.values import Value, as_array, drawn
+from plasticity import rtrl
+from plasticity.rule import FORWARD
 
 from .circuit import DEFAULT_SIGNALS, Circuit
-from .connection import Connection, Limits
-from .description import Description
-from .layer import code_of
+from .graph import Edge, Graph, Node
+from .group import code_of
+from .layer import Layer
 from .learner import Learner
-from .neurons import Constant, Neurons
+from .lifetimes import gated
 from .scope import Part, Scope
+from .weights import Limits, feedback_weights, starting_weights
 
-COMMON = {"w", "grad", "N_pre", "N_post", "index_pre", "index_post", *DEFAULT_SIGNALS}
+COMMON = {"w", "grad", "N_pre", "N_post", "index_pre", "index_post", "present", "w_low", "w_high", *DEFAULT_SIGNALS}
+COMPLEX = {"w_im", "grad_im", "I", "real", "imag", "conj"}
 
 
 class Synapses:
-    """One `DenseSynapses` of a layered network, with what its schedule needs to know.
+    """One `DenseSynapses` of a network, with what its schedule needs to know.
 
     Attributes
     ----------
     group : DenseSynapses
-    carrying : list of str
-        The sums that carry rates to the target.
-    saved : list of str
-        The variables that make up what it has learned.
+    saved, drawn : list of str
+        The variables that make up what it has learned, and the parameters that were drawn once for each synapse.
     """
 
     def __init__(
-        self,
-        circuit: Circuit,
-        description: Description,
-        learner: Learner | None,
-        name: str,
-        source: Neurons | Constant,
-        target: Neurons,
+        self, circuit: Circuit, graph: Graph, edge: Edge, layers: Mapping[Node, Layer], learner: Learner | None
     ) -> None:
-        self.circuit, self.description, self.learner, self.name = (
-            circuit,
-            description,
-            learner,
-            description.prefix + name,
+        self.circuit, self.graph, self.edge, self.learner = circuit, graph, edge, learner
+        self.source, self.target, self.rule = layers[edge.source], layers[edge.target], edge.target.rule
+        self.kind = "memory_rule" if edge.keeps_traces else "rule"
+        self.weights = [] if edge in graph.direct else ["w", "w_im"] if edge.target.is_complex else ["w"]
+        self.limits = Limits(
+            edge.connection, edge.shape, circuit.rng(f"{edge.name} mask"), prefs.core.default_float_dtype
         )
-        self.source, self.target, self.rule = source, target, description.rule
-        self.shape = (source.shape[1], target.shape[1])
-        self.carrying: list[str] = []
-        self.saved: list[str] = []
-        self._traces: list[str] = []
-        self._limiting = ""
+        self._choose_lines()
+        self.scope = self._scope()
+        self._build(self._equations())
+        self._set_values()
+
+    # --- The equations ---
+
+    def _choose_lines(self) -> None:
+        """`_sums` has the variable onto which each sum goes, and `_lines` the rule's lines that run here."""
+        rule, edge = self.rule, self.edge
+        lines = Equations("") if rule is None else rule.synaptic if self.weights else parse(rule.direct)
+        self._forward = next((name for name in FORWARD if name in lines and self.weights and not edge.is_bias), None)
+        self._sums = {}
+        for name in flagged(lines, "summed"):
+            layer, side = (self.source, "pre") if name.endswith("_pre") else (self.target, "post")
+            if (name, edge) in layer.rule_inlets and not edge.keeps_traces:
+                self._sums[name] = f"{layer.scope.name('rule', layer.rule_inlets[name, edge])}_{side}"
+        taken = [*self._sums, *filter(None, [self._forward])]
+        lines = without(lines, set(flagged(lines, "summed")) - {*taken})
+        if self.weights and not edge.connection.plastic:
+            lines = only(lines, {*taken, *reads(without(lines, ["w"]), taken, through_states=True)} - {"w"})
+        elif self.graph.optimiser is None:
+            lines = without(lines, ["w"])
+        self._lines = without(lines, {"w"} & lines.parameter_names)
+        descends = rule is not None and rule.uses_optimiser and "grad" in lines and bool(self.weights)
+        self._descends = descends and self.learner is not None
+
+    def _trace_lines(self) -> Equations:
+        """A memory's eligibility traces, and the errors that it passes down, in the names of the two layers."""
+        edge, lines = self.edge, Equations("")
+        if not edge.keeps_traces or self.rule is None:
+            return lines
+        own = self.target.traces[edge.target]
+        if "eligibility" in self._lines.identifiers - self.rule.names:
+            lines = as_equations(own.synapse, rtrl.eligibility(own))
+            self._lines = rtrl.for_both_parts(own, self.rule, self._lines)
+        if ("feedback_pre", edge) in self.source.rule_inlets:
+            inlet = f"{self.source.scope.name('rule', self.source.rule_inlets['feedback_pre', edge])}_pre"
+            lines = as_equations(lines, f"{inlet} = {rtrl.feedback_through_memory(own)} : 1 (summed)")
+        names = {f"{name}_post": f"{self.target.scope.name('neuron', name)}_post" for name in own.derivatives}
+        names |= {f"{name}_pre": f"{name}_for{edge.target.tag}_pre" for name in own.source}
+        return rename(lines, names | {"r_pre": f"{self.source.sent}_pre"})
+
+    def _scope(self) -> Scope:
+        traces, parts = self._trace_lines(), []
+        self._passing = only(traces, flagged(traces, "summed"))
+        if len(traces):
+            parts.append(Part("traces", without(traces, self._passing.names), provides=["eligibility"]))
+        if self.rule is not None:
+            own = without(self._lines, flagged(self._lines, "summed"))
+            values = self._drawn(self.rule.parameters, "rule")
+            parts.append(Part("rule", own, values, ("w", "grad", "grad_im"), also_uses=self._lines.identifiers))
+        parts.append(Part("task", values=self._drawn(self.graph.parameters, "task")))
+        if self.learner is not None:
+            moved = {weight: weight.replace("w", "grad") for weight in self.weights if self._descends}
+            parts.append(self.learner.part(self._drawn(self.learner.optimiser.parameters, "optimiser"), **moved))
+        common = COMMON | (COMPLEX if self.edge.target.is_complex else set())
+        return Scope(parts, common | ({"eligibility"} if "eligibility" in traces else set()), self.circuit.shared)
+
+    def _drawn(self, parameters: Mapping[str, Value], kind: str) -> dict[str, Value]:
+        return drawn(parameters, self.edge.shape, self.circuit.rng(f"{self.edge.name} {kind}"))
 
     def _neuronal_name(self, name: str) -> str:
-        """What the rule's ``x_pre`` or ``x_post`` is called in that layer."""
+        """What a rule's ``x_pre`` or ``x_post`` is called in that layer."""
         stem, _, side = name.rpartition("_")
         layer, rule = self.source if side == "pre" else self.target, self.rule
         assert rule is not None
-        own = rule.layer_names | set(rule.compartments)
-        if stem in own - layer.own_names:
-            if stem in ("delta", *rule.compartments) and not layer.has_errors:
+        is_own = stem in rule.layer_names or stem in rule.compartments
+        if stem == "delta" and side == "pre" and not layer.node.has_neurons:  # the task sets it, whatever its error
+            return "0"
+        if is_own and stem not in layer.own_names[self.kind]:
+            if stem in rule.compartments and not layer.node.has_errors:
                 return "0"
             raise InputError(
-                f"The rule's synapses use '{name}', but the rule does not define '{stem}' in '{layer.name}'. Move "
-                "its line to the rule's part 'everywhere'."
+                f"The rule's synapses use '{name}', but the rule does not define '{stem}' in '{layer.name}'. Give it a "
+                "line in the rule's part 'everywhere' that needs no more than the rate r."
             )
-        if stem == "delta" and side == "pre" and layer.number == 0:  # the task sets the input, whatever its error
-            return "0"
-        if stem not in own and (
-            stem == "outgoing" or (stem == "r" and side == "pre") or (stem == "r" and self.description.symmetric)
-        ):
+        if not is_own and (stem == "outgoing" or (stem == "r" and (side == "pre" or self.graph.symmetric))):
             return f"{layer.outgoing}_{side}"
-        found = layer.scope.name("rule", stem)
-        if stem in ("u", "f", "slope", "y", "cost_slope") and found not in layer.group.equations:
-            raise InputError(f"The rule's synapses use '{name}', but '{layer.name}' has no '{stem}'. Use 'r_{side}'.")
+        found = layer.scope.name(self.kind, stem) if self.kind in layer.scope.parts else stem
+        if found not in layer.group.variables and found not in {*layer.group.equations, *layer.group.namespace}:
+            raise InputError(
+                f"The rule's synapses use '{name}', but '{layer.name}' has no '{stem}'. Use what it has, such as "
+                f"'{'u' if layer.node.has_neurons else 'r'}_{side}'."
+            )
         return f"{found}_{side}"
 
-    def _make(
-        self,
-        frame: Sequence[str],
-        lines: Equations,
-        sums: dict[str, str],
-        moved: bool,
-        connection: Connection | None = None,
-    ) -> Scope:
-        """`lines` are the rule's. `sums` has the variable for each of its sums that is to be taken."""
-        rule, summed = self.rule, flagged(lines, "summed")
-        parts = [Part("task", values=self.description.parameters)]
-        if rule is not None:
-            own, used = without_flag(without(lines, summed), "persistent"), reads(lines, sums)
-            parts.insert(0, Part("rule", own, typical(rule.parameters), ("grad", "w"), also_uses=used))
-        if self.learner is not None:
-            parts.append(self.learner.part(w="grad") if moved else self.learner.part())
-        frame_lines = as_equations(*frame)
-        scope = Scope(parts, COMMON | frame_lines.names, self.circuit.shared)
-        model = [frame_lines]
-        for kind, part in scope.parts.items():
-            names = scope.names(kind)
-            foreign = [n for n in names if n.endswith(("_pre", "_post")) and n not in {*COMMON, *part.defines}]
-            names |= {name: self._neuronal_name(name) for name in foreign if names[name] == name}
-            model.append(rename(part.equations, names))
-            if kind == "rule":
-                factor = "*present" if "present" in frame_lines else ""
-                for name, inlet in sums.items():
-                    code = substitute(lines[name].expr.code, names)
-                    model.append(Equations([changed(lines[name], inlet, f"({code}){factor}" if factor else code)]))
+    def _names(self, kind: str) -> dict[str, str]:
+        """What a part's names are called in the synapses, with those of the two layers."""
+        names, own = self.scope.names(kind), {*COMMON, *self.scope.parts[kind].defines}
+        foreign = [
+            name for name in names if name.endswith(("_pre", "_post")) and name not in own and names[name] == name
+        ]
+        return names | {name: self._neuronal_name(name) for name in foreign}
+
+    def _rate_lines(self) -> Equations:
+        """The sums that carry rates. A rule may write its own, onto ``basal_post``."""
+        edge, source, target = self.edge, self.source, self.target
+        if not self.weights:
+            return Equations("")
+        inlet = "bias" if edge.is_bias else target.rate_inlets["basal"][edge]
+        code = f"w*{source.sent}_pre"
+        if self._forward is not None:
+            names = self._names("rule") | {"r_pre": f"{source.sent}_pre"}
+            code = self._masked(substitute(self._lines[self._forward].expr.code, names))
+        lines = as_equations(f"{inlet}_post = {code} : 1 (summed)")
+        if edge in source.rate_inlets.get("top_down", {}):
+            lines = as_equations(
+                lines, f"{source.rate_inlets['top_down'][edge]}_pre = w*{target.sent}_post : 1 (summed)"
+            )
+        if self.rule is not None and self.rule.is_complex and edge.source.has_neurons and not edge.keeps_traces:
+            return split_complex(lines, [f"{source.sent}_pre", f"{target.sent}_post"])
+        return lines
+
+    def _masked(self, code: str) -> str:
+        return code if self.limits.present is None else f"({code})*present"
+
+    def _equations(self) -> Equations:
+        rates = self._rate_lines()
+        self._carrying = {*rates.names, imaginary(next(iter(rates), ""))}
+        model = [rates]
+        if "traces" in self.scope.parts:
+            model += [self.scope.equations_of("traces"), self._passing]
+        if self.rule is not None:
+            names = self._names("rule")
+            model.append(rename(self.scope.parts["rule"].equations, names))
+            for name, inlet in self._sums.items():
+                line = self._lines[name]
+                model.append(Equations([changed(line, inlet, self._masked(substitute(line.expr.code, names)))]))
         equations = as_equations(*model)
+        if self.edge.target.is_complex:
+            equations = self._in_parts(equations)
+        persistent = flagged(equations, "persistent")
         self._traces = [name for name in flagged(equations, "per copy") if name in equations.diff_eq_names]
+        learned = equations.diff_eq_names - {*self._traces, *self.weights}
+        self.saved = [*self.weights, *sorted(learned)]
+        self._traces = [name for name in self._traces if name not in {*persistent, *self._lasting_traces()}]
+        equations = gated(gated(without_flag(equations, "persistent"), learned), self.weights, "plastic")
+        return self._with_optimiser(equations)
+
+    def _lasting_traces(self) -> set[str]:
+        """Those of a memory neuron's persistent states."""
+        if not self.edge.keeps_traces:
+            return set()
+        own = self.target.traces[self.edge.target]
+        lasting = {trace for trace, state in own.traced.items() if state in own.model.persistent}
+        return lasting | set(map(imaginary, lasting))
+
+    def _in_parts(self, equations: Equations) -> Equations:
+        """Real equations for complex weights. The traces of a neuron that is not holomorphic are real already."""
+        in_layer = self.target.group.equations
+        inputs = ["w", *(f"{name}_post" for name in in_layer if imaginary(name) in in_layer)]
+        if self.target.traces[self.edge.target].is_holomorphic:
+            split = split_complex(equations, inputs)
+            return as_equations(split, "grad_im = 0 : 1") if "grad" in split and "grad_im" not in split else split
+        return as_equations(split_complex(only(equations, self._carrying), inputs), without(equations, self._carrying))
+
+    def _with_optimiser(self, equations: Equations) -> Equations:
+        """Each weight moves by the optimiser's line, plus the rule's own if it has one."""
+        moves = Equations("") if self.learner is None else self.learner.gated(self.scope, self._names("optimiser"))
+        both = [
+            changed(moves[w], code=f"{moves[w].expr.code} + {equations[w].expr.code}")
+            for w in self.weights
+            if w in moves and w in equations
+        ]
+        equations = as_equations(without(equations, moves.names), without(moves, equations.names), Equations(both))
+        self._moves = any(weight in equations for weight in self.weights)
+        return as_equations(equations, *(f"{weight} : 1" for weight in self.weights if weight not in equations))
+
+    # --- The group ---
+
+    def _build(self, equations: Equations) -> None:
+        limits, values = self.limits, self.scope.values()
+        arrays = {n: values.pop(n) for n in list(values) if as_array(values[n]).ndim}
+        arrays = {name: value for name, value in arrays.items() if name in equations.identifiers}
+        self.drawn = list(arrays)
+        arrays |= {"w_low": limits.low, "w_high": limits.high} if limits.is_bounded else {}
+        arrays |= {} if limits.present is None else {"present": limits.present}
+        declared = [SingleEquation(PARAMETER, n, get_dimensions(v), flags=["constant"]) for n, v in arrays.items()]
+        self._arrays: dict[str, np.ndarray | Quantity] = arrays
         self.group = self.circuit.add(
             DenseSynapses(
                 self.source.group,
                 self.target.group,
-                equations,
-                self.description.batch,
-                self.name,
-                delay=connection.delay if connection else None,
+                as_equations(equations, Equations(declared)),
+                self.graph.batch,
+                self.edge.name,
+                delay=self.edge.connection.delay,
                 copy_events={"restart": "starting > 0"} if self._traces else None,
-                namespace=scope.values(),
+                namespace=values,
             )
         )
         if self.learner is not None:
-            self.learner.supply(self.group, scope)
-        if rule is not None:
-            self._draw_feedback(rule, scope)
-            self.saved += [n for n in scope.equations_of("rule").diff_eq_names if n not in (*self._traces, "w")]
-        return scope
+            self.learner.supply(self.group, self.scope)
 
-    def _draw_feedback(self, rule: Rule, scope: Scope) -> None:
-        senders = (
-            self.source.shape[1]
-            if self.source.number == self.description.output and not self.carrying
-            else self.shape[1]
-        )
-        for place, name in enumerate(rule.random):
-            if name in scope.parts["rule"].equations:
-                rng = self.circuit.rng(f"{self.name} B{place or ''}")
-                self.group.variables[scope.name("rule", name)].set_value(rng.normal(0, senders**-0.5, len(self.group)))
-                self.saved.append(scope.name("rule", name))
+    def _set_values(self) -> None:
+        edge, rng, arrays = self.edge, self.circuit.rng, self._arrays
+        if self.weights:
+            starts = starting_weights(edge, self.limits, self.graph.weight_scale, rng)
+            arrays |= dict(zip(self.weights, starts, strict=True))
+        for place, name in enumerate(self.rule.random if self.rule else ()):
+            if name in self._lines:
+                senders = edge.target.size if self.weights else edge.source.size
+                arrays[self.scope.name("rule", name)] = feedback_weights(edge, place, senders, rng)
+                self.saved.append(self.scope.name("rule", name))
+        for name, values in arrays.items():
+            try:
+                spread = np.broadcast_to(np.asarray(values, float), edge.shape)
+            except ValueError:
+                raise InputError(
+                    f"{name} has the shape {np.shape(values)}, which does not fit the {edge.shape} synapses of "
+                    f"'{edge.name}'. Give one value, or a Spread."
+                ) from None
+            self.group.variables[name].set_value(spread.ravel())
+        if edge.connection.is_random:
+            self.saved.append("present")
+        if self.limits.is_bounded or self.limits.present is not None:
+            self.circuit.limits[edge.name] = self.limits
 
-    def _weight_lines(self, plastic: bool, sums: dict[str, str]) -> tuple[list[str], Equations, bool]:
-        """The network's line for `w` if nothing moves it; the rule's lines; and whether the optimiser moves it."""
-        if self.rule is None:
-            return ["w : 1"], Equations(""), False
-        lines = parse(self.rule.synapses)
-        if "w" in lines.diff_eq_names:
-            gated = changed(lines["w"], code=f"plastic*({lines['w'].expr.code})")
-            learns = plastic and self.description.optimiser is not None
-            return (
-                ([] if learns else ["w : 1"]),
-                as_equations(without(lines, ["w"]), Equations([gated] * learns)),
-                False,
-            )
-        if not plastic:
-            lines = without(lines, lines.names - sums.keys() - reads(lines, sums, through_states=True))
-        moved = plastic and self.learner is not None
-        return ([] if moved else ["w : 1"]), lines, moved
-
-    def _rate_lines(self, connection: Connection) -> list[str]:
-        source, target = self.source, self.target
-        assert isinstance(source, Neurons)
-        is_complex = self.rule is not None and self.rule.is_complex and connection.source > 0
-        lines = []
-        for part in ("", "_im") if is_complex else ("",):
-            self.carrying.append(f"{target.rate_inlets['basal'][connection]}{part}_post")
-            lines.append(f"{self.carrying[-1]} = w*{source.sent}{part}_pre : 1 (summed)")
-            if "top_down" in source.rate_inlets:
-                inlet = source.rate_inlets["top_down"][connection]
-                lines.append(f"{inlet}{part}_pre = w*{target.sent}{part}_post : 1 (summed)")
-        return lines
-
-    def _starting_weights(self, connection: Connection, limits: Limits) -> np.ndarray:
-        description, (pre, post) = self.description, self.shape
-        if connection.weights is not None:
-            return limits.starting(np.broadcast_to(connection.weights, self.shape))
-        if description.weights is not None and connection.is_default_pair:
-            given = np.asarray(description.weights[connection.source])
-            if given.shape != self.shape:
-                raise InputError(f"The weights for '{self.name}' have the shape {given.shape}, not {self.shape}.")
-            return limits.starting(given)
-        if description.symmetric or not connection.is_forward:
-            sd = 0.5 * pre**-0.5  # small enough for the loop to be stable
-        else:
-            sd = post**-0.5 if connection.is_default_pair else pre**-0.5
-        drawn = description.weight_scale * sd * self.circuit.rng(self.name).normal(size=self.shape)
-        return limits.starting(limits.balanced(drawn))
-
-    def connect(self, connection: Connection) -> Synapses:
-        limits = Limits(connection, self.shape, self.circuit.rng(f"{self.name} mask"), prefs.core.default_float_dtype)
-        sums = {}
-        for name in flagged(parse(self.rule.synapses), "summed") if self.rule else ():
-            stem, _, side = name.rpartition("_")
-            layer = self.source if side == "pre" else self.target
-            if isinstance(layer, Neurons) and layer.has_errors:
-                sums[name] = f"{layer.rule_inlet(stem, side, connection)}_{side}"
-        weight, lines, moved = self._weight_lines(connection.plastic, sums)
-        arrays = {"w_low": limits.low, "w_high": limits.high} if limits.is_bounded else {}
-        arrays |= {} if limits.present is None else {"present": limits.present}
-        frame = [*self._rate_lines(connection), *weight, *(f"{name} : 1 (constant)" for name in arrays)]
-        self.saved = ["w"] + ["present"] * (connection.density is not None)
-        self._make(frame, lines, sums, moved, connection)
-        for name, values in {**arrays, "w": self._starting_weights(connection, limits)}.items():
-            self.group.variables[name].set_value(np.broadcast_to(values, self.shape).astype(float).ravel())
-        if arrays:
-            self.circuit.limits[self.name] = limits
-        if arrays and not weight:
-            bounded = "clip(w, w_low, w_high)" if limits.is_bounded else "w"
-            self._limiting = f"w = {bounded}" if limits.present is None else f"w = present*{bounded}"
-        return self
-
-    def bias(self) -> Synapses:
-        weight, lines, moved = self._weight_lines(True, {})
-        self.carrying, self.saved = ["bias_post"], ["w"]
-        self._make(["bias_post = w*r_pre : 1 (summed)", *weight], lines, {}, moved)
-        return self
-
-    def direct(self) -> Synapses:
-        """The rule's own connection from the output."""
-        assert self.rule is not None and isinstance(self.source, Neurons)
-        lines, sums = parse(self.rule.direct), {}
-        for name in flagged(lines, "summed"):
-            stem, _, side = name.rpartition("_")
-            if side == "post":
-                sums[name] = f"{self.target.scope.name('rule', stem)}_post"
-            else:
-                sums[name] = f"{self.source.direct_inlet(stem, self.target.number)}_pre"
-        self._make([], lines, sums, moved=False)
-        return self
+    # --- The order of a step ---
 
     def schedule_sensing(self) -> None:
         """What must be cleared or handed on before the step's first sum."""
@@ -256,24 +294,23 @@ class Synapses:
             circuit.place("observe", line.writer)
 
     def schedule_rates(self) -> None:
-        self.circuit.place("forward", *(self.group.sums[name] for name in self.carrying))
+        sums = self.group.sums
+        self.circuit.place("forward", *(sums[n] for n in sums if n in self._carrying and sums[n].side == "post"))
 
     def schedule_errors(self) -> None:
         sums = self.group.sums
-        self.circuit.place(
-            "backward", *(sums[n] for n in sums if sums[n].side in ("pre", "post") and n not in self.carrying)
-        )
+        backward = [n for n in sums if sums[n].side == "pre" or (sums[n].side == "post" and n not in self._carrying)]
+        self.circuit.place("backward", *(sums[name] for name in backward))
 
     def schedule_plasticity(self) -> None:
-        schedule_plasticity(self.circuit, self.group)
-        if self._limiting:
-            self.circuit.every_step(self.group, "limits", self._limiting, "plasticity")
-
-
-def schedule_plasticity(circuit: Circuit, synapses: DenseSynapses) -> None:
-    """All rates of change are computed before any state moves."""
-    for side in ("copy", "synapse"):
-        circuit.place("plasticity", *(line for line in synapses.sums.values() if line.side == side))
-    circuit.place("plasticity", synapses.state_updater)
-    if synapses.copies is not synapses:
-        circuit.place("plasticity", synapses.copies.state_updater)
+        """All rates of change are computed before any state moves."""
+        circuit, group, limits = self.circuit, self.group, self.limits
+        for side in ("copy", "synapse"):
+            circuit.place("plasticity", *(line for line in group.sums.values() if line.side == side))
+        circuit.place("plasticity", group.state_updater)
+        if group.copies is not group:
+            circuit.place("plasticity", group.copies.state_updater)
+        if self._moves and self.edge.name in circuit.limits:
+            value = "clip({0}, w_low, w_high)" if limits.is_bounded else "{0}"
+            value = value if limits.present is None else f"present*{value}"
+            circuit.every_step(group, "limits", code_of((w, value.format(w)) for w in self.weights), "plasticity")

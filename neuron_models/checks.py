@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from brian2 import Equations, Function, Quantity, get_dimensions, second
 from brian2.equations.equations import DIFFERENTIAL_EQUATION, PARAMETER, SUBEXPRESSION
 from brian2.units.fundamentalunits import DIMENSIONLESS
 
 from . import parsing
-from .editing import as_equations, unit_of
+from .definition import COPY, Definition
+from .editing import as_equations, unit_of, without
 from .errors import InputError, unknown
 from .integration import check_method
 from .parsing import Variables, parse, parse_statements
 from .values import Value, as_array, check_finite
-
-if TYPE_CHECKING:
-    from .model import NeuronModel
 
 _FLAGS = {
     DIFFERENTIAL_EQUATION: ("persistent", "unless refractory"),
@@ -27,7 +23,7 @@ _FLAGS = {
 _EXAMPLE = "'du/dt = (f - u)/tau : 1'"
 
 
-def _check_ports(model: NeuronModel, equations: Equations) -> None:
+def _check_ports(model: Definition, equations: Equations) -> None:
     if "u" not in equations.names or equations["u"].type == PARAMETER or not equations["u"].dim.is_dimensionless:
         raise InputError(
             f"The equations do not define a dimensionless 'u', which is what the neuron shows to the network. Add a "
@@ -46,7 +42,7 @@ def _check_ports(model: NeuronModel, equations: Equations) -> None:
         raise InputError(f"'{twice[0]}' has one meaning in the axon and another in the neuron. Rename one of them.")
 
 
-def _check_lines(model: NeuronModel, equations: Equations, typical: dict[str, Value]) -> None:
+def _check_lines(model: Definition, equations: Equations, typical: dict[str, Value]) -> None:
     for name, line in equations.items():
         given = (name in model.parameters) + (name in model.initial or name == "f")
         if given != 1 if line.type == PARAMETER else name in model.parameters:
@@ -56,8 +52,9 @@ def _check_lines(model: NeuronModel, equations: Equations, typical: dict[str, Va
             )
         if name in model.parameters and get_dimensions(typical[name]) is not line.dim:
             raise InputError(f"{name} = {typical[name]} does not have the unit {unit_of(line.dim)} of its line.")
-        for flag in (flag for flag in line.flags if flag not in _FLAGS[line.type]):
-            raise InputError(f"The flag '{flag}' of '{name}' has no meaning in a neuron model. Remove it.")
+        for flag in line.flags:
+            if flag not in _FLAGS[line.type]:
+                raise InputError(f"The flag '{flag}' of '{name}' has no meaning in a neuron model. Remove it.")
         if "unless refractory" in line.flags and model.refractory is False:
             raise InputError(f"'{name}' is held while refractory, but the model never is. Give refractory=2*ms.")
         if line.type == SUBEXPRESSION and line.identifiers & {"rand", "randn", "poisson"} and not line.flags:
@@ -66,7 +63,7 @@ def _check_lines(model: NeuronModel, equations: Equations, typical: dict[str, Va
             raise InputError(f"d{name}/dt draws a random number. Use xi, or draw it in a '(constant over dt)' line.")
 
 
-def _check_units(model: NeuronModel, known: dict[str, Value]) -> None:
+def _check_units(model: Definition, known: dict[str, Value]) -> None:
     try:
         parsing.check_units(model.dynamics, known)
         parsing.check_units(parse(model.axon), {"r": 1, **model.typical_values()})
@@ -97,7 +94,12 @@ def _check_assignment(name: str, value: Value, targets: list[str], variables: Va
         check_finite({name: value})
 
 
-def _check_spikes(model: NeuronModel, states: list[str], variables: Variables) -> None:
+def _check_spikes(model: Definition, states: list[str], variables: Variables) -> None:
+    if model.threshold is not None and model.is_complex:
+        raise InputError(
+            f"threshold = '{model.threshold}' is not possible with the imaginary unit I. Write the real and the "
+            "imaginary part as two states."
+        )
     if model.threshold is None:
         if model.reset or model.refractory is not False:
             raise InputError("A reset or a refractory period needs spikes. Give a threshold, such as 'v > -50*mV'.")
@@ -116,9 +118,20 @@ def _check_spikes(model: NeuronModel, states: list[str], variables: Variables) -
         _check_assignment(name, value, states, variables, "reset")
 
 
-def check_model(model: NeuronModel) -> None:
+def _check_constants(model: Definition) -> None:
+    """Before they are evaluated."""
+    lines = parse(model.equations)
+    variables = parsing.variables_for(without(lines, lines.names - model.constants.keys()), model.given_values())
+    for name, value in model.constants.items():
+        _check_assignment(name, value, [name], variables, "initial value")
+
+
+def check_model(model: Definition) -> None:
     check_finite(model.parameters)
     check_method(model.method)
+    if not (model.error_model is None or model.own_error_model or model.error_model == COPY):
+        raise InputError(f"error_model = {model.error_model!r} is no model. Give a NeuronModel, or '{COPY}'.")
+    _check_constants(model)
     equations, typical = parse(model.equations), model.typical_values()
     _check_ports(model, equations)
     everything = as_equations(equations, parse(model.axon))
@@ -131,12 +144,15 @@ def check_model(model: NeuronModel) -> None:
     states = [name for name, line in everything.items() if line.type != SUBEXPRESSION and name not in known]
     _check_spikes(model, states, variables)
     for name, value in model.initial.items():
-        _check_assignment(name, value, states, variables, "initial value")
+        _check_assignment(name, value, [*states, *model.constants], variables, "initial value")
     if model.surrogate:
         parsing.check_expression(model.surrogate)
-        parsing.check_unit(model.surrogate, DIMENSIONLESS, variables, "the surrogate slope")
+        spiking = {} if model.threshold is None else {"distance": 1}
+        names = parsing.variables_for(everything, spiking | known)
+        parsing.check_unit(model.surrogate, DIMENSIONLESS, names, "the surrogate slope")
     numbers = [name for name, value in typical.items() if not isinstance(value, Function)]
-    for name in (name for name in model.learned if name not in numbers):
-        raise unknown("parameter to learn,", name, numbers)
+    for name in model.learned:
+        if name not in numbers:
+            raise unknown("parameter to learn,", name, numbers)
     for name, value in parse_statements(model.limits, "limits"):
         _check_assignment(name, value, list(model.learned), variables, "limit")

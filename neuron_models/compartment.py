@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 from brian2 import Equations, Function, Quantity, get_dimensions, second
@@ -15,31 +14,16 @@ from brian2.units.fundamentalunits import DIMENSIONLESS
 
 from . import rest
 from .complex_numbers import split_complex, split_statements
+from .definition import Definition
 from .editing import as_text, without_flag, zero_of
 from .errors import InputError, warn
 from .integration import Method, step_statements
 from .numeric import Numbers, System, evaluate
 from .parsing import Statement, parse, parse_statements
-from .values import Value, as_array
-
-if TYPE_CHECKING:
-    from .model import NeuronModel
+from .tangent import Flow
+from .values import Value, as_array, medians
 
 ASK_FOR_INITIAL = "Say where sequences start, as in initial={'%s': ...}."
-
-
-def as_error_names(equations: Equations, parameters: Iterable[str], state: str) -> dict[str, str]:
-    """New names for a second compartment in a layer: `state` for `u`, and ``_<state>`` after all others."""
-    own = equations.names | equations.stochastic_variables | {*parameters, "f"}
-    return {name: f"{name}_{state}" for name in own} | {"u": state}
-
-
-def medians(values: Mapping[str, Value]) -> dict[str, Value]:
-    """One number for each parameter."""
-    return {
-        name: Quantity(np.median(np.asarray(value)), get_dimensions(value)) if as_array(value).ndim else value
-        for name, value in values.items()
-    }
 
 
 def linear_lines(system: System, matrix: np.ndarray) -> tuple[Equations, dict[str, Value]]:
@@ -84,7 +68,7 @@ class Compartment:
     is_complex: bool = False
 
     @classmethod
-    def of(cls, model: NeuronModel, values: Mapping[str, Value], dt: Quantity) -> Compartment:
+    def of(cls, model: Definition, values: Mapping[str, Value], dt: Quantity) -> Compartment:
         """The model's voltage, with the learned parameters within their limits."""
         limited, own = dict(values), model.dynamics.names
         for name, expression in parse_statements(model.limits, "limits"):
@@ -103,11 +87,11 @@ class Compartment:
         )
 
     @classmethod
-    def typical(cls, model: NeuronModel, dt: Quantity) -> Compartment:
+    def typical(cls, model: Definition, dt: Quantity) -> Compartment:
         return cls.of(model, medians(model.typical_values()), dt)
 
     @classmethod
-    def axon(cls, model: NeuronModel, values: Mapping[str, Value], dt: Quantity) -> Compartment:
+    def axon(cls, model: Definition, values: Mapping[str, Value], dt: Quantity) -> Compartment:
         equations = without_flag(parse(model.axon), "persistent")
         initial = {name: value for name, value in model.initial.items() if name in equations}
         persistent = tuple(name for name in model.persistent if name in equations)
@@ -119,6 +103,14 @@ class Compartment:
 
     def step(self) -> list[Statement]:
         return step_statements(self.equations, self.values, self.method)
+
+    def flow(self, stepped: bool = False) -> Flow:
+        """What the derivation works on; if `stepped`, the steps of its method."""
+        return Flow(self.equations, self.values, self.step() if stepped and self.method != "euler" else None)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.threshold is None and self.system().is_linear()
 
     def initial_numbers(
         self,
@@ -258,7 +250,7 @@ class Compartment:
 _found: dict[tuple[object, ...], list[np.ndarray]] = {}
 
 
-def resting_point(model: NeuronModel, dt: Quantity, held_input: float = 0.0) -> tuple[System, np.ndarray]:
+def resting_point(model: Definition, dt: Quantity, held_input: float = 0.0) -> tuple[System, np.ndarray]:
     """The typical neuron's dynamics, and its one stable resting point for a constant input."""
     compartment = Compartment.typical(model, dt)
     points = compartment.stable_points(held_input)

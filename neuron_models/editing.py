@@ -16,6 +16,7 @@ from brian2.equations.equations import (
     dimensions_and_type_from_string,
 )
 from brian2.units.fundamentalunits import Dimension, get_unit
+from brian2.utils.stringtools import get_identifiers
 
 from .parsing import parse, spelled
 
@@ -73,6 +74,19 @@ def substitute(expression: str, names: Mapping[str, str]) -> str:
     return re.sub(r"(?<![\w.])[A-Za-z_]\w*", lambda match: names.get(match[0], match[0]), expression)
 
 
+def identifiers(*codes: object) -> set[str]:
+    """The names in those of the `codes` that are strings."""
+    return {name for code in codes if isinstance(code, str) for name in get_identifiers(re.sub("#.*", "", code))}
+
+
+def subexpression(name: str, code: str, dimension: Dimension, *flags: str) -> SingleEquation:
+    return SingleEquation(SUBEXPRESSION, name, dimension, expr=Expression(code), flags=list(flags))
+
+
+def differential(name: str, code: str, dimension: Dimension, *flags: str) -> SingleEquation:
+    return SingleEquation(DIFFERENTIAL_EQUATION, name, dimension, expr=Expression(code), flags=list(flags))
+
+
 def changed(
     line: SingleEquation, name: str | None = None, code: str | None = None, flags: Iterable[str] | None = None
 ) -> SingleEquation:
@@ -106,6 +120,10 @@ def without_flag(equations: Equations, flag: str) -> Equations:
 
 def without(equations: Equations, names: Collection[str]) -> Equations:
     return Equations([line for name, line in equations.items() if name not in names])
+
+
+def only(equations: Equations, names: Collection[str]) -> Equations:
+    return Equations([line for name, line in equations.items() if name in names])
 
 
 def reads(equations: Equations, names: Iterable[str], through_states: bool = False) -> set[str]:

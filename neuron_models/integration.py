@@ -13,15 +13,16 @@ from brian2.equations.refractory import add_refractoriness
 from brian2.parsing.sympytools import sympy_to_str
 from brian2.stateupdaters.base import UnsupportedEquationsException
 
-from .editing import as_text, flagged, rename, substitute
+from .editing import as_text, flagged, reads, rename, substitute
 from .errors import InputError, unknown
 from .parsing import Statement, variables_for
-from .symbolic import symbol, sympy_of, time_limit
+from .symbolic import symbol, sympy_of
 from .values import Value
 
 METHODS = ("euler", "exact", "linear", "exponential_euler", "rk2", "rk4", "heun", "milstein")
 _TAKE_NOISE = ("euler", "heun", "milstein")
 Method = str | tuple[str, ...]  # of several, the first that suits the equations
+MOST_COUPLED = 2  # states that the exact method can solve for together
 _steps: dict[tuple[str, Method], list[Statement]] = {}
 
 
@@ -49,13 +50,25 @@ def _noise(equations: Equations) -> list[Statement]:
     return statements
 
 
+def _check_coupling(equations: Equations) -> None:
+    """SymPy would look for the roots of a cubic in symbols, and not return."""
+    sources = {name: reads(equations, [name], through_states=True) for name in equations.diff_eq_names}
+    for name in sorted(sources):
+        loop = sorted(other for other in sources if other in sources[name] and name in sources[other])
+        if len(loop) > MOST_COUPLED:
+            raise UnsupportedEquationsException(f"{', '.join(loop)} all drive each other, which has no closed form.")
+
+
 def _step(equations: Equations, values: Mapping[str, Value], method: str) -> list[Statement]:
     variables = variables_for(equations, values)
     del variables["dt"], variables["t"]  # Brian would ask the first for a clock's value
     updater = StateUpdateMethod.stateupdaters[method]
     if method in _TAKE_NOISE:
         return _statements(updater(equations, variables))
-    held = {"t": "t_of_this_step"} if method in ("exact", "linear") else {}
+    held = {}
+    if method in ("exact", "linear"):
+        _check_coupling(equations)
+        held = {"t": "t_of_this_step"}
     quiet = rename(equations, dict.fromkeys(equations.stochastic_variables, "0") | held)
     return _statements(substitute(updater(quiet, variables), {"t_of_this_step": "t"})) + _noise(equations)
 
@@ -69,11 +82,8 @@ def step_statements(equations: Equations, values: Mapping[str, Value], method: M
     prepared, reason = extract_constant_subexpressions(prepared)[0], ""
     for name in (method,) if isinstance(method, str) else method:
         try:
-            with time_limit():
-                _steps[key] = _step(prepared, values, name)
+            _steps[key] = _step(prepared, values, name)
             return _steps[key]
-        except TimeoutError:
-            reason = "SymPy does not finish solving them"
         except (UnsupportedEquationsException, ValueError, TypeError, NotImplementedError) as error:
             reason = str(error).rstrip(".")
     advice = (

@@ -11,19 +11,20 @@ from types import CodeType
 from typing import Any
 
 import numpy as np
-from brian2 import Equations, Function, Quantity, TimedArray, amp, farad, get_dimensions, hertz, second, siemens, volt
+from brian2 import Equations, Function, Quantity, TimedArray, get_dimensions
 from brian2.core.functions import DEFAULT_CONSTANTS, DEFAULT_FUNCTIONS
 from brian2.core.namespace import DEFAULT_UNITS
 from brian2.equations.equations import SUBEXPRESSION
 from brian2.parsing.rendering import NumpyNodeRenderer
 from scipy.special import exprel
 
+from .editing import as_text
 from .parsing import Statement
+from .tangent import USUAL_SIZES, Change, Flow
 from .values import Value
 
 Numbers = dict[str, Any]  # arrays that broadcast together, and functions of them
-DIFFERENCE = 1e-5  # of a state's size
-_USUAL_SIZES = {volt.dim: 1e-2, amp.dim: 1e-10, siemens.dim: 1e-8, farad.dim: 1e-10, second.dim: 1e-2, hertz.dim: 10.0}
+BESIDE = 1e-6  # of a state's size
 _NUMPY: Numbers = {
     **{name: getattr(np, name) for name in DEFAULT_FUNCTIONS if hasattr(np, name)},
     **{name: np.float64(constant.value) for name, constant in DEFAULT_CONSTANTS.items()},
@@ -65,6 +66,13 @@ def as_numbers(values: Mapping[str, Value]) -> Numbers:
     return {k: _without_units(v) if isinstance(v, Function) else np.asarray(v, float) for k, v in values.items()}
 
 
+_tangents: dict[tuple[object, ...], tuple[Flow, Change]] = {}
+
+
+def _changed(name: str) -> str:
+    return f"{name}__change"
+
+
 class System:
     """A compartment as a function: from its states and its input, to the states' rates of change and its output.
 
@@ -82,6 +90,7 @@ class System:
         step: Sequence[Statement] | None = None,
     ) -> None:
         self.equations, self.step, (self.input, self.output) = equations, step, ports
+        self.values = values
         self.states = sorted(equations.diff_eq_names - values.keys())
         quiet = dict.fromkeys(equations.stochastic_variables, 0.0)
         self.numbers = as_numbers({"t": 0.0, "dt": dt, "not_refractory": 1, "f_im": 0, **quiet, **values})
@@ -92,8 +101,8 @@ class System:
     def _size(self, state: str, values: Mapping[str, Value]) -> float:
         """Roughly how much the state must change to matter."""
         dimension = self.equations[state].dim
-        if dimension.is_dimensionless or dimension in _USUAL_SIZES:
-            return _USUAL_SIZES.get(dimension, 1.0)
+        if dimension.is_dimensionless or dimension in USUAL_SIZES:
+            return USUAL_SIZES.get(dimension, 1.0)
         alike = [np.abs(np.asarray(v)).max() for v in values.values() if get_dimensions(v) is dimension]
         return float(min(filter(None, alike), default=1.0))
 
@@ -116,13 +125,34 @@ class System:
         shape = np.broadcast_shapes(point.shape[:-1], self.shape)
         return np.stack([np.broadcast_to(part, shape) for part in (*rates, numbers[self.output])], axis=-1, dtype=float)
 
+    @functools.cached_property
+    def _tangent(self) -> tuple[Flow, Change]:
+        units = tuple((name, get_dimensions(v)) for name, v in self.values.items() if not isinstance(v, Function))
+        key = (as_text(self.equations), tuple(self.step or ()), (*self.states, self.input), units)
+        if key not in _tangents:
+            flow = Flow(self.equations, self.values, self.step)
+            _tangents[key] = flow, flow.along({name: _changed(name) for name in key[2]}, _changed)
+        return _tangents[key]
+
     def jacobian(self, point: np.ndarray) -> np.ndarray:
-        """The matrix [[A, B], [C, D]] of the linearisation, by central differences."""
-        point = np.broadcast_to(point, (*np.broadcast_shapes(point.shape[:-1], self.shape), point.shape[-1]))
-        steps = DIFFERENCE * np.maximum(self.sizes, np.abs(point))
-        nudges = np.moveaxis(steps[..., None, :] * np.eye(len(self.sizes)), -2, 0)
+        """The matrix [[A, B], [C, D]] of the tangent equations.
+
+        It is their mean just to either side of the point, which may lie on a kink or where a rate function is 0/0.
+        """
+        (flow, change), count = self._tangent, len(self.sizes)
+        point = np.broadcast_to(point, (*np.broadcast_shapes(point.shape[:-1], self.shape), count))
+        beside = BESIDE * np.maximum(self.sizes, np.abs(point)) / np.sqrt(np.arange(1, count + 1))
+        numbers = self.at(np.stack([point + beside, point - beside]))
+        for name in flow.stages:
+            numbers[name] = evaluate(flow.lines[name], numbers)
+        for name, direction in zip([*self.states, self.input], np.eye(count), strict=True):
+            numbers[_changed(name)] = direction.reshape(count, *[1] * point.ndim)
+        for name, code in change.lines.items():
+            numbers[_changed(name)] = evaluate(code, numbers)
+        codes = [*(change.rates.get(name, "0") for name in self.states), change.names.get(self.output, "0")]
+        rows = [np.broadcast_to(evaluate(code, numbers), (count, 2, *point.shape[:-1])) for code in codes]
         with np.errstate(all="ignore"):
-            return np.moveaxis(self(point + nudges) - self(point - nudges), 0, -1) / (2 * steps[..., None, :])
+            return np.moveaxis(np.stack(rows, axis=-1, dtype=float).mean(axis=1), 0, -1)
 
     def is_linear(self) -> bool:
         """Whether the linearisation is the same at points far apart. The parameters must be single numbers."""

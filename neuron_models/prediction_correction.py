@@ -8,8 +8,9 @@ import sympy
 from brian2 import Equations
 from brian2.parsing.sympytools import str_to_sympy, sympy_to_str
 
+from .derivative import derivative
 from .parsing import check_expression
-from .symbolic import differentiate, symbol
+from .symbolic import symbol
 
 
 def prediction_correction(inputs: Mapping[str, str]) -> Equations:
@@ -21,8 +22,11 @@ def prediction_correction(inputs: Mapping[str, str]) -> Equations:
     for expression in inputs.values():
         check_expression(expression)
     names, tau = list(inputs), symbol("tau")
-    f = [str_to_sympy(inputs[name]) for name in names]
-    jacobian = sympy.Matrix([[differentiate(row, by) for by in names] for row in f])
-    pull = [(row - symbol(name)) / tau + differentiate(row, "t") for name, row in zip(names, f, strict=True)]
+
+    def slope(name: str, by: str) -> sympy.Expr:
+        return str_to_sympy(derivative(inputs[name], by))
+
+    jacobian = sympy.Matrix([[slope(name, by) for by in names] for name in names])
+    pull = [(str_to_sympy(inputs[name]) - symbol(name)) / tau + slope(name, "t") for name in names]
     velocity = (sympy.eye(len(names)) - jacobian).LUsolve(sympy.Matrix(pull))
     return Equations("\n".join(f"d{name}/dt = {sympy_to_str(v)} : 1" for name, v in zip(names, velocity, strict=True)))

@@ -1,64 +1,61 @@
-"""Derives from a memory neuron's equations how its state depends on each weight and learned parameter.
+"""How a memory neuron's state depends on each weight and learned parameter: its tangent equations, driven by those.
 
-For states z with the rates g(z, f, θ), the sensitivity to a parameter follows dS/dt = (∂g/∂z) S + ∂g/∂θ, and that to a
-weight dS/dt = (∂g/∂z) S + (∂g/∂f) r_pre. Here g is the change that one step of the model's method makes, divided by dt,
-so Euler steps of S are exact for any method. ``a_by_b`` names the derivative of a's rate by b.
+The sensitivity to a parameter θ follows dS/dt = (∂g/∂z) S + ∂g/∂θ, and that to a weight, its eligibility trace,
+dS/dt = (∂g/∂z) S + (∂g/∂f) r_pre. Paths through other neurons are left out. ``a_by_b`` names the derivative of a's rate
+by b, and ``a_jump_by_b`` that of what the last step's reset added to a.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
-import sympy
-from brian2 import Equations, get_dimensions, second
-from brian2.core.variables import Constant
-from brian2.equations.codestrings import Expression
-from brian2.equations.equations import DIFFERENTIAL_EQUATION, SUBEXPRESSION, SingleEquation
-from brian2.parsing.sympytools import sympy_to_str
-from brian2.units.fundamentalunits import DIMENSIONLESS, Dimension
-from sympy import Expr
+from brian2 import Equations, Function, get_dimensions
+from brian2.equations.equations import PARAMETER, SingleEquation
 
 from . import parsing
 from .complex_numbers import complex_names, imaginary, split_complex, split_statements
-from .editing import as_equations, as_parameter, as_text, changed, fresh, reads, unit_of
+from .definition import Definition
+from .editing import (
+    as_equations,
+    as_text,
+    changed,
+    differential,
+    fresh,
+    only,
+    reads,
+    subexpression,
+    substitute,
+    unit_of,
+    without_flag,
+)
 from .errors import InputError
 from .integration import step_statements
-from .symbolic import differentiate, expanded, symbol, sympy_of, time_limit
-from .values import Value
-
-if TYPE_CHECKING:
-    from .model import NeuronModel
+from .parsing import Statement
+from .spikes import Jumps, gap_of, surrogate_of
+from .tangent import Flow, Partials
+from .values import Value, as_array
 
 _RANDOM = {"rand", "randn", "poisson"}
+STORED = "constant over dt"
 
 
-def _line(kind: str, name: str, code: str, dimension: Dimension, *flags: str) -> SingleEquation:
-    return SingleEquation(kind, name, dimension, expr=Expression(code), flags=list(flags))
-
-
-def _check(model: NeuronModel) -> None:
-    reasons = {
-        "spike, and a reset has no derivative": model.threshold is not None,
-        "pass f straight on to u, so that u is no memory. Let f drive a state": model.is_instantaneous,
-        "have an axon, while the readout sees u itself": bool(model.axon),
-    }
-    for reason in (reason for reason, applies in reasons.items() if applies):
-        raise InputError(f"'{model.name}' neurons cannot be memory neurons: they {reason}.")
+def _check(model: Definition) -> None:
+    if model.is_instantaneous:
+        raise InputError(
+            f"'{model.name}' neurons cannot be memory neurons: they pass f straight on to u, so that u is no memory. "
+            "Let f drive a state."
+        )
+    changing = {*model.dynamics.diff_eq_names, *model.learned, "f"}
     for name, line in model.dynamics.items():
-        if line.identifiers & _RANDOM and reads(model.dynamics, [name]) & {
-            *model.dynamics.diff_eq_names,
-            *model.learned,
-            "f",
-        }:
+        if line.identifiers & _RANDOM and reads(model.dynamics, [name]) & changing:
             raise InputError(
                 f"'{name}' is random and depends on what is learned. Draw the number in a line of its own."
             )
 
 
 class Sensitivities:
-    """A memory neuron's equations, with the sensitivities that follow from them.
+    """A memory neuron's equations, with the sensitivities that follow from them, given its parameters' `values`.
 
     Attributes
     ----------
@@ -66,36 +63,45 @@ class Sensitivities:
         The neuron's. A learned parameter with a unit is ``typical*exp(log_<name>)``.
     learned : dict
         The variable that learning moves, for each learned parameter.
-    derivatives, neuron, synapse : Equations
-        The derivatives of the rates; the sensitivities to parameters; and those to a weight.
+    derivatives, neuron : Equations
+        The derivatives of the rates, and the sensitivities to parameters.
+    synapse, source : Equations
+        The traces of a weight. Those that are the same for all targets are kept in its source, driven by `arriving`.
     effects : dict
         For each learned variable and each weight, the derivative of each output by it, as an expression.
+    at_threshold : list of statements
+        What a spiking neuron works out just before its threshold, given `spike`.
     is_holomorphic : bool
         Whether all these are in complex numbers. Otherwise a complex model has two real inputs and outputs.
     """
 
-    def __init__(self, model: NeuronModel) -> None:
+    def __init__(self, model: Definition, values: Mapping[str, Value]) -> None:
         _check(model)
-        self.model, self._typical = model, model.typical_values()
+        self.model, self.values, self._typical = model, values, model.typical_values()
         self.learned, self.dynamics = self._with_logarithms()
         self.is_holomorphic = model.is_complex and not model.dynamics.identifiers & parsing.COMPLEX_FUNCTIONS.keys()
         in_parts = model.is_complex and not self.is_holomorphic
         self.inputs = {"w": "f", "w_im": "f_im"} if in_parts else {"w": "f"}
-        self._equations = split_complex(self.dynamics, ["f"]) if in_parts else self.dynamics
-        self.states = sorted(self._equations.diff_eq_names)
-        self._known = {**self._typical, **dict.fromkeys([*self.learned.values(), "f", "f_im"], 1)}
-        self._known |= {"I": 1} if model.is_complex else {}
-        self._dimensions = self._equations.dimensions | dict.fromkeys(
-            [*self.learned.values(), "f", "f_im"], DIMENSIONLESS
+        self.outputs = ["u", imaginary("u")] if in_parts else ["u"]
+        self._flow = self._stepped_flow(in_parts)
+        self.states = sorted({*self._flow.rates, *dict(parsing.parse_statements(model.reset or "", "reset"))})
+        self.spike, self.arriving = self._flow.new_name("spike"), self._flow.new_name("r")
+        self._partials = Partials(self._flow, [*self.states, *self.inputs.values(), *self.learned.values()])
+        self.partials = {
+            pair: n for pair, n in self._partials.names.items() if pair[0] in (*self.states, *self.outputs)
+        }
+        self.jumps: dict[tuple[str, str], str] = {}
+        self.at_threshold: list[Statement] = []
+        self._of_spikes = self._derive_spikes() if model.threshold is not None else Equations("")
+        needed = self._partials.as_equations(*self.partials.values())
+        self.derivatives = as_equations(
+            Equations([changed(x, flags=[STORED]) for x in needed.values()]), self._of_spikes
         )
-        self._taken = {*self._equations.names, *self._known}
-        try:
-            with time_limit(10):
-                self._derive(in_parts)
-        except TimeoutError:
-            raise InputError(
-                f"SymPy does not finish differentiating '{model.name}' neurons. Use method='euler', or fewer states."
-            ) from None
+        self.effects: dict[str, list[str]] = {}
+        self.traced: dict[str, str] = {}  # the state of each sensitivity
+        self.source = Equations("")
+        self.neuron = as_equations(*(self._traces(name, name) for name in self.learned.values()))
+        self.synapse = as_equations(*(self._traces(name, by) for name, by in self.inputs.items()))
 
     def _with_logarithms(self) -> tuple[dict[str, str], Equations]:
         """The optimiser's steps have no unit, so a quantity is learned in proportion to its size."""
@@ -106,15 +112,16 @@ class Sensitivities:
             if learned[name] != name:
                 if self.size_of(name) == 0:
                     raise InputError(f"{name} = 0 has a unit, so it is learned by factors. Start it off zero.")
-                lines.append(
-                    f"{name} = {self.size_of(name)!r}*{unit_of(dimension)}*exp({learned[name]}) : {unit_of(dimension)}"
-                )
+                code = f"{self.size_of(name)!r}*{unit_of(dimension)}*exp({learned[name]})"
+                lines.append(subexpression(name, code, dimension))
         needed = reads(self.model.dynamics, ["u"]) | {"u"}  # u is read before the lines that are constant over dt
         own = [
-            changed(line, flags=[]) if name in needed and not line.identifiers & _RANDOM else line
+            changed(line, flags=[])
+            if name in needed & self.model.dynamics.subexpr_names and not line.identifiers & _RANDOM
+            else line
             for name, line in self.model.dynamics.items()
         ]
-        return learned, as_equations(Equations(own), *lines)
+        return learned, Equations([*own, *lines])
 
     def size_of(self, name: str) -> float:
         return float(np.median(np.asarray(self._typical[name])))
@@ -129,103 +136,137 @@ class Sensitivities:
             starts[variable] = numbers if variable == name else np.log(numbers / self.size_of(name))
         return starts
 
-    def _name(self, wanted: str) -> str:
-        name = fresh(wanted, self._taken)
-        self._taken.add(name)
-        return name
+    @property
+    def _known(self) -> dict[str, Value]:
+        known = {**self._typical, **dict.fromkeys([*self.learned.values(), "f", "f_im"], 1)}
+        return known | ({"I": 1} if self.model.is_complex else {})
 
-    def _rates(self, in_parts: bool) -> dict[str, Expr]:
-        """Each state's change in a step over dt, and each subexpression, in the states, inputs and parameters."""
-        lines = self._equations.values()
-        sides = expanded(Equations([as_parameter(line) if line.identifiers & _RANDOM else line for line in lines]))
-        if self.model.method == "euler":
-            return sides
-        step = step_statements(self.dynamics, self._known, self.model.method)
+    def step(self) -> list[Statement] | None:
+        """Of the `dynamics`; None for Euler's method."""
+        return None if self.model.method == "euler" else step_statements(self.dynamics, self._known, self.model.method)
+
+    def _stepped_flow(self, in_parts: bool) -> Flow:
+        equations, step = self.dynamics, self.step()
         if in_parts:
-            step = split_statements(step, complex_names(self.dynamics, ["f"]))
-        after = {symbol(name): side for name, side in sides.items() if name not in self.states}
-        for name, expression in step:
-            after[symbol(name)] = sympy_of("0" if "randn" in expression else expression).xreplace(after)
-        return sides | {name: (after[symbol(name)] - symbol(name)) / symbol("dt") for name in self.states}
+            step = step and split_statements(step, complex_names(equations, ["f"]))
+            equations = split_complex(equations, ["f"])
+        return Flow(equations, self._known, step)
 
-    def _derive(self, in_parts: bool) -> None:
-        rates = self._rates(in_parts)
-        outputs = ["u", imaginary("u")] if in_parts else ["u"]
-        causes = [*self.states, *self.inputs.values(), *self.learned.values()]
-        rows = {name: rates[name] for name in (*self.states, *outputs) if name in rates}
-        found = {(row, by): differentiate(side, by) for row, side in rows.items() for by in causes}
-        found = {pair: expression for pair, expression in found.items() if expression != 0}
-        self.partials = {(row, by): self._name(f"{row}_by_{by}") for row, by in found}
-        self.derivatives = self._derivative_lines(found)
-        self.effects: dict[str, list[str]] = {}
-        self.traced: dict[str, str] = {}  # the state of each sensitivity
-        self.neuron = as_equations(*(self._traces(name, name, outputs) for name in self.learned.values()))
-        self.synapse = as_equations(*(self._traces(name, by, outputs) for name, by in self.inputs.items()))
-
-    def _derivative_lines(self, found: dict[tuple[str, str], Expr]) -> Equations:
-        names = (symbol(self._name(f"term{number}")) for number in range(1, 10**6))
-        common, expressions = sympy.cse(list(found.values()), names)
-        variables, lines = parsing.variables_for(self._equations, self._known), []
-        for name, expression in common:
-            code = sympy_to_str(expression)
-            dimension = parsing.dimension_of(code, variables, "a sensitivity")
-            variables[name.name] = Constant(name.name, 1.0, dimension)
-            lines.append(_line(SUBEXPRESSION, name.name, code, dimension))
-        for (row, by), expression in zip(found, expressions, strict=True):
-            dimension = self._dimensions[row] / second.dim ** (row in self.states) / self._dimensions[by]
-            parsing.check_unit(sympy_to_str(expression), dimension, variables, f"the derivative of '{row}' by '{by}'")
-            lines.append(
-                _line(SUBEXPRESSION, self.partials[row, by], sympy_to_str(expression), dimension, "constant over dt")
-            )
+    def _derive_spikes(self) -> Equations:
+        """The lines for what `at_threshold` works out."""
+        flow, model = Flow(self.dynamics, self._known), self.model
+        self.rest_gap, distance, slope = map(self._flow.new_name, ("gap_at_rest", "distance", "spike_slope"))
+        gap = flow.dimension_of(gap_of(model))
+        flow = Flow(
+            as_equations(self.dynamics, Equations([SingleEquation(PARAMETER, self.rest_gap, gap)])), self._known
+        )
+        jumps = Jumps(model, flow, self.rest_gap)
+        for state in sorted(jumps.voltages):  # the upswing of a spike would make the traces explode
+            name = self.partials.get((state, state))
+            if name is not None and not self._is_uniform(name):
+                code, dimension = self._partials.lines[name]
+                self._partials.lines[name] = (f"clip({code}, -inf/second, 0/second)", dimension)
+        awake = "" if model.refractory is False else "*int(not_refractory)"
+        self.at_threshold = [(slope, f"({substitute(surrogate_of(model), {'distance': distance})}){awake}")]
+        lines = [SingleEquation(PARAMETER, slope, gap / gap)]
+        lines.append(subexpression(distance, f"({gap_of(model)})/{self.rest_gap}", gap / gap))
+        found = jumps.derivatives([*self.states, *self.learned.values()], self.spike, slope)
+        for (state, by), (code, dimension) in found.items():
+            name = self.jumps[state, by] = self._flow.new_name(f"{state}_jump_by_{by}")
+            self.at_threshold.append((name, code))
+            lines.append(SingleEquation(PARAMETER, name, dimension))
         return Equations(lines)
 
-    def _traces(self, cause: str, by: str, outputs: list[str]) -> Equations:
-        """The sensitivities of all states that a parameter or a weight reaches."""
-        is_weight, reached = cause in self.inputs, {by}
-        while more := {row for row, each in self.partials if each in reached and row in self.states} - reached:
-            reached |= more
-        stem = "S" if cause == "w" else f"S_{cause}"
-        traces = {s: self._name(stem if s == "u" else f"{stem}_of_{s}") for s in self.states if s in reached}
-        self.traced |= {trace: state for state, trace in traces.items()}
-        side, factor = ("_post", "*r_pre") if is_weight else ("", "")
+    def _behind(self, *names: str) -> Equations:
+        """The lines from which some derivatives are worked out."""
+        lines = as_equations(self._flow.equations, self._partials.as_equations(*names))
+        return without_flag(only(lines, {*names, *reads(lines, names)} & lines.subexpr_names), STORED)
 
-        def total(row: str) -> str:
-            terms = [
-                f"{self.partials[row, s]}{side}*{trace}" for s, trace in traces.items() if (row, s) in self.partials
-            ]
-            terms += [f"{self.partials[row, by]}{side}{factor}"] if (row, by) in self.partials else []
-            return " + ".join(terms) or "0"
-
-        self.effects[cause] = [
-            traces.get(output, "0") if output in self.states else total(output) for output in outputs
-        ]
-        flags = ["per copy"] if is_weight else []
-        return Equations(
-            [_line(DIFFERENTIAL_EQUATION, t, total(s), self._dimensions[s], *flags) for s, t in traces.items()]
+    def _is_uniform(self, name: str) -> bool:
+        """Whether a derivative is the same for all neurons, at all times."""
+        fixed = {k for k, v in self.values.items() if not as_array(v).ndim and not isinstance(v, Function)}
+        lines = self._behind(name)
+        used = (
+            set().union(*(line.identifiers for line in lines.values())) - lines.names - fixed.difference(self.learned)
         )
+        return used <= {"dt", *parsing.BUILT_IN_NAMES} - _RANDOM - self.model.names
+
+    def _reached(self, by: str) -> list[str]:
+        reached, pairs = {by}, [*self.partials, *self.jumps]
+        while more := {row for row, each in pairs if each in reached and row in self.states} - reached:
+            reached |= more
+        return [state for state in self.states if state in reached]
+
+    def _in_source(self, reached: list[str]) -> list[str]:
+        """The states whose traces depend on the presynaptic neuron alone."""
+
+        def qualifies(state: str, others: list[str]) -> bool:
+            causes = [by for by in (*reached, "f") if (state, by) in self.partials]
+            jumps = any(row == state and by in reached for row, by in self.jumps)
+            uniform = all(by in (*others, "f") and self._is_uniform(self.partials[state, by]) for by in causes)
+            return uniform and not jumps and state not in self.model.persistent
+
+        kept = [] if self.model.is_complex else reached
+        while (fewer := [state for state in kept if qualifies(state, kept)]) != kept:
+            kept = fewer
+        return kept
+
+    def _traces(self, cause: str, by: str) -> Equations:
+        """The sensitivities of all states that a parameter or a weight reaches."""
+        is_weight, reached = cause in self.inputs, self._reached(by)
+        stem, side = "S" if cause == "w" else f"S_{cause}", "_post" if is_weight else ""
+        traces = {s: self._flow.new_name(stem if s == "u" else f"{stem}_of_{s}") for s in reached}
+        self.traced |= {trace: state for state, trace in traces.items()}
+        dimensions, shared = self._flow.equations.dimensions, self._in_source(reached) if is_weight else []
+
+        def total(table: Mapping[tuple[str, str], str], row: str, changes: Mapping[str, str], side: str) -> list[str]:
+            return [f"{table[row, k]}{side}*{v}".removesuffix("*1") for k, v in changes.items() if (row, k) in table]
+
+        if shared:
+            driven = {state: traces[state] for state in shared} | {by: self.arriving}
+            own = [
+                differential(traces[s], " + ".join(total(self.partials, s, driven, "")), dimensions[s]) for s in shared
+            ]
+            used = Equations(own).identifiers & set(self.partials.values())
+            self.source = as_equations(Equations(own), self._behind(*sorted(used)))
+        before = {s: f"{trace}_pre" if s in shared else trace for s, trace in traces.items()}
+        before[by] = "r_pre" if is_weight else "1"
+        after, leaps, lines = dict(before), {}, []
+        for state in reached:
+            if terms := total(self.jumps, state, before, side):
+                leaps[state] = self._flow.new_name(f"{traces[state]}_jump")
+                lines.append(subexpression(leaps[state], " + ".join(terms), dimensions[state]))
+                after[state] = f"({traces[state]} + {leaps[state]})"
+        for state in reached:
+            if state not in shared:
+                terms = total(self.partials, state, after, side) + ([f"{leaps[state]}/dt"] if state in leaps else [])
+                lines.append(
+                    differential(traces[state], " + ".join(terms), dimensions[state], *["per copy"] * is_weight)
+                )
+        self.effects[cause] = [
+            after.get(u, "0") if u in self.states else " + ".join(total(self.partials, u, after, side)) or "0"
+            for u in self.outputs
+        ]
+        return Equations(lines)
 
     def steady_gains(self) -> dict[str, list[str]]:
         """For each weight, how much each output would come to change with its input, if that were held."""
-
-        def matrix(rows: list[str], columns: list[str]) -> sympy.Matrix:
-            return sympy.Matrix([[sympy_of(self.partials.get((row, by), "0")) for by in columns] for row in rows])
-
-        outputs = ["u", imaginary("u")][: len(self.inputs)]
-        try:
-            states = matrix(self.states, self.states).LUsolve(-matrix(self.states, list(self.inputs.values())))
-        except ValueError:
-            raise InputError(
-                f"'{self.model.name}' neurons integrate without a leak, so they have no steady gain through which "
-                "errors could reach a memory layer below. Add a leak, or use one layer."
-            ) from None
-        rows = [
-            states[self.states.index(u), :] if u in self.states else matrix([u], self.states) * states for u in outputs
-        ]
-        return {weight: [sympy_to_str(row[k]) for row in rows] for k, weight in enumerate(self.inputs)}
+        gains = {}
+        for weight, by in self.inputs.items():
+            found = [self._partials.steady_gain(self.states, by, output) for output in self.outputs]
+            if None in found:
+                raise InputError(
+                    f"'{self.model.name}' neurons integrate without a leak, so they have no steady gain through which "
+                    "errors could reach a memory layer below. Add a leak, or use one layer."
+                )
+            gains[weight] = [str(gain) for gain in found]
+        return gains
 
     def sections(self) -> dict[str, str]:
         return {
             "derivatives of the rates": as_text(self.derivatives),
+            "at the threshold": "\n".join(f"{name} = {value}" for name, value in self.at_threshold),
             "sensitivities to parameters": as_text(self.neuron),
+            "traces of each presynaptic neuron": as_text(only(self.source, self.source.diff_eq_names)),
             "eligibility traces of each weight": as_text(self.synapse),
         }

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 from brian2 import Function, Quantity, get_dimensions, second
 
-from .compartment import Compartment, medians
+from .compartment import Compartment
+from .definition import Definition
 from .editing import as_equations, reads
 from .errors import InputError
-from .model import NeuronModel
 from .numeric import System, transfer
 from .parsing import parse
-from .values import Value, as_array
+from .values import Value, as_array, medians
 
 
 def _check_finite(compartment: Compartment, system: System, point: np.ndarray) -> None:
@@ -89,13 +89,13 @@ def check_compartment(compartment: Compartment) -> None:
             )
 
 
-def check_time_step(model: NeuronModel, values: Mapping[str, Value], dt: Quantity) -> None:
+def check_time_step(model: Definition, values: Mapping[str, Value], dt: Quantity) -> None:
     check_compartment(Compartment.of(model, values, dt))
     if model.axon:
         check_compartment(Compartment.axon(model, values, dt))
 
 
-def _steps_at_rest(model: NeuronModel, dt: Quantity) -> np.ndarray:
+def _steps_at_rest(model: Definition, dt: Quantity) -> np.ndarray:
     """The linearised step from the input `f` to `u`, or to what the axon sends if the rate were `u`."""
     compartment = Compartment.typical(model, dt)
     if model.axon:
@@ -113,13 +113,13 @@ def _steps_at_rest(model: NeuronModel, dt: Quantity) -> np.ndarray:
     return compartment.system(stepped=True).jacobian(compartment.point)
 
 
-def phase_delay(model: NeuronModel, omega: Quantity, dt: Quantity) -> Quantity:
+def phase_delay(model: Definition, omega: Quantity, dt: Quantity) -> Quantity:
     """By how long the neuron's response to a small sine is late: one step, for a prospective neuron."""
     change = (np.exp(1j * float(omega * dt)) - 1) / float(dt)
     return -np.angle(transfer(_steps_at_rest(model, dt), change)) / omega
 
 
-def growth_per_step(model: NeuronModel, gain: complex | np.ndarray, dt: Quantity) -> np.ndarray:
+def growth_per_step(model: Definition, gain: complex | np.ndarray, dt: Quantity) -> np.ndarray:
     """By what factor a perturbation grows in each step, if the neuron's input is `gain` times its own `u`."""
     matrix = _steps_at_rest(model, dt)
     loop = np.multiply.outer(gain, np.outer(matrix[:-1, -1], matrix[-1, :-1]))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from brian2 import Function, Quantity, have_same_dimensions
+from brian2 import Function, Quantity, get_dimensions, have_same_dimensions
 
 from .errors import InputError
 
@@ -22,7 +22,7 @@ class Spread:
     def __str__(self) -> str:
         return f"{self.median} * exp({self.sd} * randn())"
 
-    def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, size: int | tuple[int, int], rng: np.random.Generator) -> np.ndarray:
         return self.median * np.exp(self.sd * rng.standard_normal(size))
 
 
@@ -44,7 +44,7 @@ class Uniform:
     def median(self) -> float | Quantity:
         return (self.low + self.high) / 2
 
-    def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, size: int | tuple[int, int], rng: np.random.Generator) -> np.ndarray:
         return self.low + (self.high - self.low) * rng.random(size)
 
 
@@ -93,7 +93,15 @@ def typical(values: Mapping[str, Value]) -> dict[str, Value]:
     return _shared({name: v.median if isinstance(v, Spread | Uniform) else v for name, v in values.items()})
 
 
-def drawn(values: Mapping[str, Value], size: int, rng: np.random.Generator) -> dict[str, Value]:
+def medians(values: Mapping[str, Value]) -> dict[str, Value]:
+    """One number for each parameter."""
+    return {
+        name: Quantity(np.median(np.asarray(value)), get_dimensions(value)) if as_array(value).ndim else value
+        for name, value in values.items()
+    }
+
+
+def drawn(values: Mapping[str, Value], size: int | tuple[int, int], rng: np.random.Generator) -> dict[str, Value]:
     """With `size` samples of each distribution in its place."""
     return _shared({name: v.draw(size, rng) if isinstance(v, Spread | Uniform) else v for name, v in values.items()})
 

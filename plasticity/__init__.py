@@ -5,6 +5,7 @@ from .equilibrium_propagation import HEP, HEP_REAL
 from .nudging import LEAST_CONTROL, PREDICTIVE_CODING
 from .objectives import CROSS_ENTROPY, SQUARED_ERROR, Loss
 from .optimisers import ADAM, SGD, Optimiser
+from .rtrl import EPROP
 from .rule import Rule
 
 RULES = {rule.name: rule for rule in (BP, FA, DFA, RBP, HEP, HEP_REAL, PREDICTIVE_CODING, LEAST_CONTROL)}
@@ -14,6 +15,7 @@ __all__ = [
     "BP",
     "CROSS_ENTROPY",
     "DFA",
+    "EPROP",
     "FA",
     "HEP",
     "HEP_REAL",

@@ -52,6 +52,8 @@ def delayed(name: str, steps: int, unit: str = "1", source: str | None = None) -
 
 def with_earlier_rates(rule: Rule, steps: int) -> Rule:
     """The critic's rule. The advantage corrects an earlier state's value; with present rates it drives values apart."""
+    if "r_pre" not in rule.synaptic.identifiers:
+        return rule
     rate = "r" if not {"r_late", "r_1", "r_2", "r_3"} & rule.names else "earlier_r"
     everywhere = f"{rule.everywhere}\n{delayed(rate, steps, source='outgoing')}"
     return replace(rule, everywhere=everywhere, synapses=substitute(rule.synapses, {"r_pre": f"{rate}_late_pre"}))

@@ -32,8 +32,9 @@ class Optimiser(Printable):
         object.__setattr__(self, "parameters", spelled_keys(self.parameters))
         check_finite(self.parameters)
         defined = [*parse(self.schedule), *parse(self.equations), *self.parameters]
-        for name in (name for name in defined if defined.count(name) > 1):
-            raise InputError(f"The optimiser defines '{name}' twice. Remove one.")
+        for name in defined:
+            if defined.count(name) > 1:
+                raise InputError(f"The optimiser defines '{name}' twice. Remove one.")
         if "w" not in parse(self.equations).diff_eq_names:
             raise InputError("The optimiser does not move the weight. Add a line such as 'dw/dt = -eta*grad/dt : 1'.")
 

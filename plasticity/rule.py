@@ -4,24 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from brian2 import Equations, Quantity
 
-from neuron_models.editing import as_text, edit, flagged, reads, rename, without
+from neuron_models.editing import as_text, edit, flagged, reads, rename, substitute, without
 from neuron_models.errors import InputError, unknown
 from neuron_models.parsing import parse, spelled, spelled_keys
 from neuron_models.printing import Printable
 from neuron_models.values import Value, as_function, check_finite
 
+from .events import with_events
+
 LAYER_PARTS = ("hidden", "output", "everywhere")
 PARTS = (*LAYER_PARTS, "synapses", "direct")
+EVENTS = ("on_pre", "on_post")
+FORWARD = ("basal_post", "f_post")  # a sum onto either is the forward pass
 
 
 def summed_onto(model: Equations, side: str) -> list[str]:
     """The variables of one side, "pre" or "post", that synaptic lines sum onto."""
     names = [name for name, line in model.items() if "summed" in line.flags and name.endswith(f"_{side}")]
-    return [name.removesuffix(f"_{side}") for name in names]
+    return [name.removesuffix(f"_{side}") for name in names if name not in FORWARD]
 
 
 @dataclass(frozen=True)
@@ -42,9 +47,13 @@ class Rule(Printable):
         the rule uses. If they define `nudge`, it is added to the voltage's input.
     synapses : str
         `DenseSynapses` lines for each connection, whose weight is `w`. They define `grad`, which the optimiser
-        descends; or `dw/dt` itself, which then acts while the signal `plastic` is 1. The targets of their sums are
-        declared for you. ``r_pre`` is what arrives. Inputs have ``delta = 0``, and take no sums. States with the flag
-        ``(per copy)`` start each sequence at 0; all others are saved with the weights.
+        descends; or `dw/dt`; or both, whose effects then add up. The targets of their sums are declared for you, and a
+        sum onto ``basal_post`` replaces the forward pass. ``r_pre`` is what arrives. Inputs have ``delta = 0``, and
+        take no sums. States with the flag ``(per copy)`` start each sequence at 0. All others are learned: they stand
+        still while the signal `plastic` is 0, and are saved with the weights. In a memory's rule, `eligibility` is the
+        derivative of the target's `u` by the weight.
+    on_pre, on_post : str
+        Statements that change synaptic states at each spike, as in Brian's `Synapses`.
     everywhere : str
         Equations for all layers, the input included.
     direct : str
@@ -67,9 +76,11 @@ class Rule(Printable):
     recurrent: bool = False
     warm_up: Quantity | None = None
     name: str = "custom"
+    on_pre: str = ""
+    on_post: str = ""
 
     def __post_init__(self) -> None:
-        for part in PARTS:
+        for part in (*PARTS, *EVENTS):
             object.__setattr__(self, part, as_text(getattr(self, part)))
         parameters = {name: as_function(value) for name, value in spelled_keys(self.parameters).items()}
         object.__setattr__(self, "parameters", parameters)
@@ -79,7 +90,7 @@ class Rule(Printable):
         check_finite(self.parameters)
         self._check_names()
         if "delta" in self.neuronal_names:
-            for part in ("hidden", "output"):
+            for part in ("hidden",) if self.reads_eligibility else ("hidden", "output"):
                 if not {"f_delta", "delta"} & (
                     parse(getattr(self, part)).names | parse(self.everywhere).names | self.sums
                 ):
@@ -87,12 +98,14 @@ class Rule(Printable):
                         f"The rule uses 'delta', but its {part} equations define no error. Add a line for 'f_delta' or "
                         "'delta'."
                     )
-        synapses = parse(self.synapses)
-        if ("grad" in synapses.names) == ("w" in synapses.diff_eq_names):
+        if "grad" not in self.synaptic.names and "w" not in self.synaptic.diff_eq_names:
             raise InputError(
-                "The rule's synapses must define either 'grad' or 'dw/dt'. Write, say, "
+                "The rule's synapses must define 'grad' or 'dw/dt', or change w in on_pre or on_post. Write, say, "
                 "'grad = delta_post*r_pre : 1 (batch mean)'."
             )
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def _check_names(self) -> None:
         defined = {part: parse(getattr(self, part)).names for part in PARTS}
@@ -100,8 +113,33 @@ class Rule(Printable):
             others = self.parameters.keys() | (defined["everywhere"] if part in ("hidden", "output") else set())
             for name in sorted(names & others):
                 raise InputError(f"The rule defines '{name}' twice, once in its {part} equations. Remove one.")
-        for name in (name for name in self.random if name not in defined["synapses"] | defined["direct"]):
-            raise InputError(f"The rule draws '{name}' at random, but lacks it. Add '{name} : 1' to its synapses.")
+        for name in self.random:
+            if name not in defined["synapses"] | defined["direct"]:
+                raise InputError(f"The rule draws '{name}' at random, but lacks it. Add '{name} : 1' to its synapses.")
+
+    @cached_property
+    def synaptic(self) -> Equations:
+        """The synapses' lines, with what spikes do to them."""
+        return with_events(parse(self.synapses), self.on_pre, self.on_post)
+
+    @property
+    def synaptic_names(self) -> set[str]:
+        """What the lines of its synapses and its direct connections read."""
+        return self.synaptic.identifiers | parse(self.direct).identifiers
+
+    @property
+    def requested(self) -> set[str]:
+        """What it reads in the layers without defining it."""
+        return self.neuronal_names - self.layer_names - self.parameters.keys()
+
+    @property
+    def reads_eligibility(self) -> bool:
+        return "eligibility" in self.synaptic.identifiers - self.names
+
+    @property
+    def is_supervised(self) -> bool:
+        """Whether it hears of the target."""
+        return self.has_errors or bool(self.requested & {"loss", "cost", "cost_slope", "y"})
 
     @property
     def sums(self) -> set[str]:
@@ -126,6 +164,7 @@ class Rule(Printable):
             return self
         sided = {f"{old}_{side}": f"{new}_{side}" for old, new in names.items() for side in ("pre", "post")}
         parts: dict[str, Any] = {part: rename(parse(getattr(self, part)), {**sided, **names}) for part in PARTS}
+        parts |= {event: substitute(getattr(self, event), {**sided, **names}) for event in EVENTS}
         parameters = {names.get(name, name): value for name, value in self.parameters.items()}
         return replace(self, **parts, parameters=parameters, random=tuple(names.get(n, n) for n in self.random))
 
@@ -133,7 +172,7 @@ class Rule(Printable):
     def neuronal_names(self) -> set[str]:
         """What it reads in one layer or another."""
         used = set().union(*(parse(getattr(self, part)).identifiers for part in LAYER_PARTS))
-        for part in (parse(self.synapses), parse(self.direct)):
+        for part in (self.synaptic, parse(self.direct)):
             foreign = part.identifiers - self.parameters.keys() - (part.names - set(flagged(part, "summed")))
             used |= {name.rpartition("_")[0] for name in foreign if name.endswith(("_pre", "_post"))}
         return used
@@ -151,7 +190,8 @@ class Rule(Printable):
 
     @property
     def uses_optimiser(self) -> bool:
-        return "grad" in parse(self.synapses).names
+        """Not if its own dw/dt reads `grad`, and so takes the optimiser's place."""
+        return "grad" in self.synaptic.names and "grad" not in reads(self.synaptic, ["w"], through_states=True)
 
     @property
     def is_complex(self) -> bool:
@@ -164,16 +204,23 @@ class Rule(Printable):
         return any("delta" in reads(parse(getattr(self, part)), ["nudge"]) for part in LAYER_PARTS)
 
     def _sections(self) -> dict[str, str]:
-        return {part: getattr(self, part) for part in PARTS}
+        return {part: getattr(self, part) for part in (*PARTS, *EVENTS)}
 
     def with_equations(
         self, name: str | None = None, parameters: Mapping[str, Value] | None = None, **parts: str
     ) -> Rule:
-        """A copy in which the given lines replace those for the same variables: ``with_equations(synapses="...")``."""
-        for part in parts.keys() - set(PARTS):
-            raise unknown("part of a rule,", part, PARTS)
-        edited: dict[str, Any] = {part: edit(getattr(self, part), lines) for part, lines in parts.items()}
-        if "w" in parse(as_text(parts.get("synapses", ""))).diff_eq_names and self.uses_optimiser:
-            edited["synapses"] = as_text(without(parse(edited["synapses"]), ["grad"]))
+        """A copy in which the given lines replace those for the same variables: ``with_equations(synapses="...")``.
+
+        A `dw/dt` that follows the neurons' activity replaces `grad`. One that does not, such as a decay, adds to it.
+        `on_pre` and `on_post` are replaced whole.
+        """
+        for part in sorted(parts.keys() - {*PARTS, *EVENTS}):
+            raise unknown("part of a rule,", part, (*PARTS, *EVENTS))
+        edited: dict[str, Any] = {k: v if k in EVENTS else edit(getattr(self, k), v) for k, v in parts.items()}
+        given = parse(as_text(parts.get("synapses", "")))
+        if "w" in given.diff_eq_names and "grad" not in given:
+            used = reads(parse(edited["synapses"]), ["w"], through_states=True) - {"N_pre", "N_post", *self.parameters}
+            if "grad" not in used and any(name.endswith(("_pre", "_post")) or name == "eligibility" for name in used):
+                edited["synapses"] = as_text(without(parse(edited["synapses"]), ["grad"]))
         values = {**self.parameters, **spelled_keys(parameters or {})}
         return replace(self, **edited, parameters=values, name=name or f"edited {self.name}")

@@ -7,7 +7,7 @@ from brian2 import ms, second
 from conftest import cosine, finite_difference
 
 from networks import Circuit, FeedforwardNetwork, LagMeter, MemoryNetwork, RecurrentNetwork
-from networks.recurrent import layered_network
+from networks.presets import layered_network
 from neuron_models import ADAPTIVE, INSTANTANEOUS, LEAKY, PROSPECTIVE, InputError, NeuronModel
 from plasticity import ADAM, BP, CROSS_ENTROPY, HEP, HEP_REAL, LEAST_CONTROL, PREDICTIVE_CODING, RBP, RULES, SGD
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from networks.compartments import identifiers
 from neuron_models import NeuronModel
+from neuron_models.editing import identifiers
 from neuron_models.errors import warn
 from plasticity import Optimiser, Rule
-from plasticity.rule import PARTS
+from plasticity.rule import EVENTS, PARTS
 
 if TYPE_CHECKING:
     from .settings import RunSettings
@@ -17,12 +17,11 @@ if TYPE_CHECKING:
 def _used(model: NeuronModel | Rule | Optimiser) -> set[str]:
     """The names in a model's strings."""
     if isinstance(model, Rule):
-        names = identifiers(*(getattr(model, part) for part in PARTS))
+        names = identifiers(*(getattr(model, part) for part in (*PARTS, *EVENTS)))
         return names | ({"omega"} if "transit" in names else set())
     if isinstance(model, Optimiser):
         return identifiers(model.equations, model.schedule)
-    codes = (model.axon, model.threshold, model.reset, model.refractory, model.surrogate, *model.initial.values())
-    names = model.dynamics.identifiers | identifiers(*codes)
+    names = model.dynamics.identifiers | identifiers(model.axon, *model.codes)
     return names | identifiers(*(model.parameters[name] for name in names & model.parameters.keys()))
 
 

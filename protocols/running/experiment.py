@@ -10,7 +10,7 @@ import xarray as xr
 from brian2 import NeuronGroup
 
 from networks import Circuit
-from networks.layered import LayeredNetwork
+from networks.build import LayeredNetwork
 from neuron_models import InputError
 
 from ..storage.memory import check_memory
@@ -69,7 +69,7 @@ def check_size(settings: RunSettings, sizes: Sequence[int], batch: int, steps: i
         )
     matrices = [pre * post for pre, post in itertools.pairwise(sizes)]
     for connection in getattr(settings, "connections", ()):
-        if max(connection.source, connection.target) < len(sizes):
+        if not connection.has_names and max(connection.source, connection.target) < len(sizes):
             delay = float(connection.delay / settings.dt) if connection.is_delayed else 0
             other_values += delay * batch * sizes[connection.source] / 4
             matrices += [] if connection.is_default_pair else [sizes[connection.source] * sizes[connection.target]]

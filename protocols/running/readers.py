@@ -24,7 +24,7 @@ from ..storage.result import Result, load
 from ..storage.tables import read_matrix
 from . import values
 
-PARTS = ("neuron", "error_neuron", "memory_neuron", "rule", "optimiser")
+PARTS = ("neuron", "error_neuron", "memory_neuron", "rule", "memory_rule", "optimiser")
 FILE_TAU = 1 * second  # stands for the task's
 _FILE_PARAMETERS = {"tau": FILE_TAU, "tau_prime": "tau", "tau_a": 10 * ms}
 _FILE_KEYS = (
@@ -124,8 +124,8 @@ def read_variable(name: str, value: Any) -> str:
 
 def _connection_table(text: str) -> dict[str, Any]:
     """From a flag's ``1-2,density=0.3,bounds=-1:1``."""
-    layers, *options = [part.strip() for part in text.split(",")]
-    pair = re.fullmatch(r"(\d+)\s*-\s*(\d+)", layers)
+    layers, *options = [part.strip() for part in re.split(r",(?![^()]*\))", text)]
+    pair = re.fullmatch(r"(\w+)\s*-\s*(\w+)", layers)
     if pair is None or not all("=" in option for option in options):
         raise InputError(
             f"The connection '{text}' cannot be read. Write one such as 0-2, or 1-2,density=0.3,delay=4ms."
@@ -136,10 +136,23 @@ def _connection_table(text: str) -> dict[str, Any]:
     )
 
 
+def _is_number(value: Any) -> bool:
+    return not isinstance(value, str) or bool(re.fullmatch(r"[-+\d.eE]+", value))
+
+
 def _matrix(name: str, value: Any) -> Any:
-    if isinstance(value, str) and not re.fullmatch(r"[-+\d.eE]+", value):
-        return read_matrix(value)
-    return value
+    """A number, an array, the path of a file that holds one, or an expression in i and j."""
+    if _is_number(value):
+        return float(value) if isinstance(value, str) else value
+    return read_matrix(value) if re.search(r"\.[A-Za-z]\w*$", value) or os.path.isfile(value) else value
+
+
+def _density(name: str, value: Any) -> Any:
+    return values.number(0, 1)(name, value) if _is_number(value) else value
+
+
+def _end(name: str, value: Any) -> Any:
+    return values.whole(0)(name, value) if _is_number(value) else value
 
 
 def _bounds(name: str, value: Any) -> Any:
@@ -155,9 +168,11 @@ def read_connection(name: str, value: Any) -> Connection:
     table = _connection_table(value) if isinstance(value, str) else value
     if not isinstance(table, Mapping) or not {"source", "target"} <= table.keys():
         raise InputError(f"{name} has {value!r}. Give Connection(0, 2), or in a config file a source and a target.")
-    share = values.number(0, 1)
-    readers = {"source": values.whole(0), "target": values.whole(0), "density": share, "excitatory": share}
-    readers |= {
+    readers = {
+        "source": _end,
+        "target": _end,
+        "density": _density,
+        "excitatory": values.number(0, 1),
         "mask": _matrix,
         "weights": _matrix,
         "bounds": _bounds,

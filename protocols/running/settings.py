@@ -11,10 +11,12 @@ import numpy as np
 from brian2 import Quantity, ms, second
 
 from networks import Connection
-from networks.description import Neurons
+from networks.wiring import Neurons
 from neuron_models import MEMORY, NEURONS, InputError, NeuronModel, Spread
 from neuron_models.activations import Activation
+from neuron_models.definition import COPY
 from neuron_models.editing import as_text, without
+from neuron_models.error_compartment import kind_apart
 from neuron_models.errors import unknown
 from neuron_models.parsing import BUILT_IN_NAMES, parse
 from neuron_models.stability import check_time_step
@@ -124,7 +126,7 @@ class RunSettings:
         self.complete()
         self._check_names_in_set()
         for model in self.models_by_part()["neuron"]:
-            for part in filter(None, (model, model.error_model)):
+            for part in filter(None, (model, model.own_error_model)):
                 check_time_step(part, part.typical_values(), self.dt)
         warn_of_idle_settings(self)
 
@@ -195,11 +197,9 @@ class RunSettings:
         tuned = with_values(chosen, {**given, **overrides})
         if self.tau_spread and "tau" in tuned.parameters and not isinstance(tuned.parameters["tau"], Spread):
             tuned = tuned.with_parameters(tau=Spread(tuned.typical_values()["tau"], self.tau_spread))
-        return (
-            replace(tuned, error_model=self._tuned(chosen.error_model, default_tau, overrides))
-            if chosen.error_model
-            else tuned
-        )
+        if not isinstance(chosen.error_model, NeuronModel):
+            return tuned
+        return replace(tuned, error_model=self._tuned(chosen.error_model, default_tau, overrides))
 
     def _one_neuron(self, choice: str | NeuronModel, overrides: Mapping[str, Value]) -> NeuronModel:
         """A model that is chosen by name gets the task's tau, and so does one from a file that states none."""
@@ -230,7 +230,11 @@ class Settings(RunSettings):
 
     rule_setting: ClassVar[str] = "rule"
 
-    error_neuron: Any = setting(None, _neuron, "model of the error compartment, if it differs")
+    error_neuron: Any = setting(
+        None,
+        named({**NEURONS, COPY: COPY}, NeuronModel),
+        "model of the errors' dynamics, or copy (derived from the neuron)",
+    )
     connections: tuple[Connection, ...] = setting(
         (),
         values.several(read_connection, 0, 10_000, split=False),
@@ -245,6 +249,7 @@ class Settings(RunSettings):
         many=True,
         added=True,
     )
+    bias: bool | None = setting(None, values.flag, "whether the layers have biases (as the task has it)", added=True)
     rule: Any = setting("bp", named(RULES, Rule), f"learning rule: {', '.join(RULES)}", added=True)
     beta: float | None = setting(
         None, values.number(inclusive=False), "strength of the nudge, for the rules that have one", added=True
@@ -254,18 +259,22 @@ class Settings(RunSettings):
 
     def _one_neuron(self, choice: str | NeuronModel, overrides: Mapping[str, Value]) -> NeuronModel:
         model, given = super()._one_neuron(choice, overrides), self.given_for("error_neuron")
-        if self.error_neuron is not None:
+        if self.error_neuron == COPY:
+            model = replace(model, error_model=model.error_model or COPY)
+        elif self.error_neuron is not None:
             return replace(
                 model,
                 error_model=self._tuned(self.error_neuron, isinstance(self.error_neuron, str), {**overrides, **given}),
             )
-        if given and (model.error_model or model.error_kind(self.dt) == "copy"):
-            return replace(model, error_model=with_values(model.error_model or model, given))
+        if given and isinstance(model.error_model, NeuronModel):
+            return replace(model, error_model=with_values(model.error_model, given))
+        if given and kind_apart(model, self.dt) == "copy":
+            return replace(model, error_model=with_values(replace(model, error_model=None), given))
         return model
 
     def models_by_part(self) -> dict[str, list[Any]]:
         models = super().models_by_part()
-        errors = [model.error_model for model in models["neuron"] if model.error_model]
+        errors = [model.error_model for model in models["neuron"] if model.own_error_model]
         return models | {"error_neuron": errors, "rule": [self.rule_model()]}
 
     def _with_given(self, part: str, model: Model) -> Model:
@@ -283,7 +292,8 @@ class Settings(RunSettings):
 
     def network_options(self) -> dict[str, Any]:
         """Keyword arguments for any of the networks."""
-        return {"connections": self.connections} | ({} if self.activation is None else {"activation": self.activation})
+        optional = {"activation": self.activation, "bias": self.bias}
+        return {"connections": self.connections} | {name: v for name, v in optional.items() if v is not None}
 
 
 def _read_rate(name: str, value: Any) -> float | str:

@@ -304,12 +304,7 @@ class Task:
                 variables |= read()
             variables |= recording.trained_weights(experiment.circuit) | (extra or {})
             result = Result.assemble(self.name, settings.as_dict(), experiment.circuit.equations, metrics, variables)
-            kinds = {
-                p.name: p.layer.neuron.error_kind(settings.dt)
-                for n in experiment.networks
-                for p in n.parts
-                if "error" in p.dynamics
-            }
+            kinds = {name: kind for network in experiment.networks for name, kind in network.error_kinds.items()}
         result.data.update(experiment.afterwards())
         result.data.attrs |= {"understood": settings.describe()} if settings.describe() else {}
         result.data.attrs["error_compartments"] = json.dumps(kinds)

@@ -11,6 +11,7 @@ import numpy as np
 from brian2 import Network, NetworkOperation, second
 from tqdm.auto import tqdm
 
+from neuron_models.compartment import Compartment
 from neuron_models.errors import warn
 
 from ..storage import checkpoint
@@ -39,17 +40,22 @@ def divergence(experiment: Experiment, failure: str, when: str) -> str:
     """The message for a variable that blew up."""
     remedy = experiment.remedy
     for part in (part for network in experiment.networks for part in network.parts if "error" in part.dynamics):
-        model = part.layer.neuron
+        source = part.node.model.own_error_model or part.node.model
         in_errors = any(failure.startswith(f"{part.name}.{name} ") for name in part.dynamics["error"].equations)
-        if model.error_kind(experiment.circuit.dt) == "copy" and not (model.error_model or model).is_linear:
+        if part.error_kind == "copy" and not Compartment.typical(source, experiment.circuit.dt).is_linear:
             where = "That is in the error compartment, which" if in_errors else "The error compartment"
             remedy = (
-                f"{where} is a copy of the nonlinear neuron, and errors are far larger than its usual input. Give the "
-                "errors their own model: error_neuron='prospective', or error_neuron=model.linearised(). Or: "
-                f"{experiment.remedy}"
+                f"{where} is a copy of the nonlinear '{source.name}' neuron, and errors are far larger than its usual "
+                f"input. Leave the errors' model out, or use error_neuron='prospective'. Or: {experiment.remedy}"
             )
-            if in_errors:
-                break
+        elif in_errors and not part.node.model.is_linear:
+            remedy = (
+                "That is in the error compartment, which follows the neuron's own slopes. They grow without bound "
+                "where the neuron is unstable, as in a spike's upswing. Give a spiking neuron a threshold and a "
+                f"surrogate. Or: {experiment.remedy}"
+            )
+        if in_errors:
+            break
     return f"The run diverged: {failure} {when}. {remedy}"
 
 

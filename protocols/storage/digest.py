@@ -15,7 +15,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-from brian2 import Function
+from brian2 import BrianObject, Function
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _OURS = ("brian2fused", "neuron_models", "plasticity", "networks", "protocols")
@@ -52,6 +52,8 @@ def _parts(value: object) -> object:
             return value.__func__, value.__self__
         case functools.partial():
             return value.func, value.args, value.keywords
+        case BrianObject():  # part of a run, and linked to all the rest of it
+            return type(value).__name__
         case Function():
             codes = [each._code for each in value.implementations._implementations.values() if hasattr(each, "_code")]
             return value.pyfunc, [code for code in codes if isinstance(code, str | dict)]

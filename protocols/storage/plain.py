@@ -25,7 +25,7 @@ KINDS: dict[str, type] = {
     kind.__name__: kind for kind in (NeuronModel, Spread, Uniform, Rule, Optimiser, Connection, Table, Trials)
 }
 # Fields that format 1 lacks are left out where they have their defaults, so that its fingerprints stay.
-_FORMAT_1_FIELDS = {NeuronModel: 5, Table: 2, Trials: 2}
+_FORMAT_1_FIELDS = {NeuronModel: 5, Rule: 10, Table: 2, Trials: 2}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from brian2 import Quantity, ms
 
-from networks.description import steps_to_output
+from networks.wiring import steps_to_output
 from neuron_models.errors import warn
 from plasticity import Optimiser
 from plasticity.optimisers import at_constant_rate

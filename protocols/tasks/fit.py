@@ -14,8 +14,8 @@ from brian2 import Quantity, linked_var, ms
 from scipy.special import log_softmax
 
 from networks import Circuit
-from networks.description import steps_to_output
 from networks.probes import Probe
+from networks.wiring import steps_to_output
 from neuron_models import InputError
 from neuron_models.errors import warn
 from plasticity.objectives import LOSSES

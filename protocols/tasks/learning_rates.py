@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from networks.description import Neurons
+from networks.wiring import Neurons
 from neuron_models import NEURONS, NeuronModel
 from neuron_models.editing import as_text
 from neuron_models.parsing import parse

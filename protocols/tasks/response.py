@@ -13,7 +13,7 @@ from brian2 import Hz, NeuronGroup, Quantity, SpikeMonitor, ms, second
 from networks import Circuit
 from networks.circuit import DEFAULT_SIGNALS
 from networks.compartments import dynamics_of
-from networks.layer import LayerGroup
+from networks.group import LayerGroup
 from networks.scope import Part
 from neuron_models import InputError, NeuronModel
 from neuron_models.compartment import Compartment, resting_point
@@ -117,19 +117,12 @@ def _population(circuit: Circuit, settings: ResponseSettings, size: int, first: 
     layer = LayerGroup(circuit, "neurons", size, copies)
     layer.spiking = model if model.threshold is not None else None
     compartment = Compartment.of(model, model.draw_values(size, layer.rng), settings.dt)
-    layer.add_dynamics(
-        "neuron",
-        dynamics_of(compartment, layer.shape, layer.rng),
-        ["u"],
-        model.threshold,
-        model.reset,
-        model.refractory,
-    )
+    layer.add_dynamics("neuron", dynamics_of(compartment, layer.shape, layer.rng), ["u"], *model.codes)
     parameters: dict[str, Any] = {"offset": settings.offset, "amplitude": settings.amplitude, "first": first}
     parameters |= {"frequency": np.array(settings.frequencies)[:, None] * Hz, "last": last[:, None].astype(float)}
     layer.parts.append(Part("task", as_equations(STIMULUS, "" if layer.spiking else SUMS), parameters, ["f"]))
     layer.name_parts({"u", "f", "stream", *DEFAULT_SIGNALS})
-    layer.build()
+    layer.build(layer.joined())
     circuit.place("sense", layer.group.subexpression_updater)
     return layer
 

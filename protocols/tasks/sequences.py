@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,8 +9,9 @@ import numpy as np
 from brian2 import EventMonitor, NeuronGroup, Quantity, ms
 
 from networks import Circuit, FeedforwardNetwork, MemoryNetwork
+from networks.presets import layered_network
 from networks.probes import ANSWER_AND_TARGET, Probe
-from networks.recurrent import layered_network
+from networks.wiring import by_fan_in
 from neuron_models import InputError
 from neuron_models.values import Value
 from plasticity import SQUARED_ERROR, Loss
@@ -69,10 +69,7 @@ def learning_network(
         return stack.input, stack.readout
     options.pop("learn_memory", None)
     if not rule.recurrent:
-        shapes = enumerate(itertools.pairwise(sizes))
-        options.setdefault(
-            "weights", [circuit.rng(f"fit {k}").normal(0, shape[0] ** -0.5, shape) for k, shape in shapes]
-        )
+        options.setdefault("weights", by_fan_in("fit", sizes))
     network = layered_network(circuit, sizes, neuron, rule, optimiser, **{"bias": True} | options)
     return network.layers[0], network
 

@@ -12,8 +12,8 @@ import numpy as np
 from brian2 import Quantity, StateMonitor, ms, second
 
 from networks import Circuit
+from networks.presets import layered_network
 from networks.probes import ANSWER_AND_TARGET, Probe
-from networks.recurrent import layered_network
 from neuron_models import InputError
 
 from .. import figures

@@ -11,8 +11,8 @@ import numpy as np
 from brian2 import NeuronGroup, linked_var, ms, second
 
 from networks import Circuit, FeedforwardNetwork
+from networks.presets import layered_network
 from networks.probes import Probe
-from networks.recurrent import layered_network
 from neuron_models import NEURONS, InputError
 from neuron_models.errors import warn
 
@@ -108,19 +108,19 @@ def _samples(settings: TrackingSettings) -> dict[str, np.ndarray]:
 
 def _add_ideal_input(circuit: Circuit, network: FeedforwardNetwork, number: int) -> NeuronGroup:
     """A group with a layer's `u`, and the input `f` that it would get without any delay or look-ahead on the way."""
-    description, layer, batch = network.description, network.layers[number], network.batch
-    arriving = description.arriving(number)
+    layer, batch = network.layers[number], network.batch
+    arriving = network.graph.arriving(network.graph.numbered[number])
     further = [
         name for name in ("top_down", "nudge") if name in network.parts[number].scope.common & layer.equations.names
     ]
-    sums = {each: "f" if len(arriving) == 1 and not further else f"from{each.source}" for each in arriving}
+    sums = {each: "f" if len(arriving) == 1 and not further else f"from{each.source.tag}" for each in arriving}
     lines = [f"{name} : 1" for name in sums.values()] + [f"{name} : 1 (linked)" for name in ("u", *further)]
     lines += [] if "f" in sums.values() else [f"f = {' + '.join([*sums.values(), *further])} : 1"]
     ideal = circuit.group(f"ideal{number}", network.sizes[number], "\n".join(lines), layer.namespace, batch)
     for name in ("u", *further):
         setattr(ideal, name, linked_var(layer, name))
     for connection, name in sums.items():
-        source = network.parts[connection.source]
+        source = network.built[connection.source]
         model = f"w : 1 (linked)\n{name}_post = w*{source.outgoing}_pre : 1 (summed)"
         synapses = circuit.connect(f"ideal_{connection.name}", source.group, ideal, model, batch=batch, phase="observe")
         synapses.w = linked_var(circuit.objects[connection.name], "w")

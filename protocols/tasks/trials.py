@@ -14,8 +14,8 @@ from brian2 import NeuronGroup, Quantity, linked_var
 from scipy.special import log_softmax
 
 from networks import Circuit
-from networks.description import steps_to_output
 from networks.probes import Probe
+from networks.wiring import steps_to_output
 from neuron_models import InputError, NeuronModel, trial_memory
 from neuron_models.errors import warn
 from plasticity.objectives import LOSSES, only_where_scored

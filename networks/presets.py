@@ -1,0 +1,242 @@
+"""The networks that users build: each is a short graph, which the one builder turns into Brian objects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from brian2 import Clock, Equations
+
+from neuron_models import MEMORY, PROSPECTIVE, InputError, NeuronModel
+from neuron_models.activations import Activation
+from neuron_models.parsing import parse, spelled_keys
+from neuron_models.values import Value
+from plasticity import ADAM, BP, EPROP, RBP, SQUARED_ERROR, Loss, Optimiser, Rule
+from plasticity.rule import summed_onto
+
+from .build import LayeredNetwork
+from .circuit import Circuit
+from .connection import Connection
+from .effects import watch_effects
+from .graph import Graph, Node, Role
+from .stability import loop_eigenvalues
+from .wiring import Memories, Neurons, Weights, Wiring, by_fan_in, for_each
+
+
+def _input_axon(models: Sequence[NeuronModel]) -> NeuronModel | None:
+    """An axon that every layer has is how this network sends rates, so the input sends through it too."""
+    return models[0] if models[0].axon and all(model.axon == models[0].axon for model in models) else None
+
+
+class FeedforwardNetwork(LayeredNetwork):
+    """Adds layers and their dense synapses to `circuit`.
+
+    Set the input through ``layers[0].r`` and the target through ``layers[-1].y``, or define them with equations.
+
+    Parameters
+    ----------
+    sizes : sequence of int
+        From the input to the output.
+    neuron : NeuronModel, or one for each layer after the input
+    rule : Rule or None
+        None gives a network without errors or plasticity.
+    optimiser : Optimiser or None
+        None keeps the weights fixed, while errors and gradients are still computed.
+    activation : str or Function, or one for each hidden layer
+        A name, an expression in `u`, or a Brian function. The output is linear, unless a list has one more for it:
+        then the loss sees its rate `r`.
+    connections : sequence of Connection
+        Beyond or in place of those from each layer to the next.
+    weights : sequence of arrays, or a result's `weights`, optional
+        From each layer to the next, of shape (pre, post). By default Gaussian, with sd `weight_scale`/sqrt(post).
+    bias : bool
+        Whether each layer has a bias, which starts at zero.
+    input_equations, output_equations : str
+        They define the input's rate `r`, and the target `y` or whatever else the loss needs.
+    input_error : bool
+        Whether the input has an error compartment, for a part of the circuit that learns below it.
+    parameters : mapping
+        Constants for those equations.
+    start : str
+        The state whenever the signal `starting` is 1: "zero", at rest; "settled", at equilibrium with the input; or
+        "unsettled", with `u` and `delta` at rest and their helper states at that equilibrium.
+    name : str
+        Goes before the objects' names, ``layer0`` and ``synapses1`` onwards.
+
+    Attributes
+    ----------
+    layers : list of NeuronGroup
+    synapses : list of DenseSynapses
+        ``synapses[k]`` leads from ``layers[k]`` to ``layers[k + 1]``. Those of other connections follow.
+    """
+
+    recurrent = False
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        sizes: Sequence[int],
+        neuron: Neurons = PROSPECTIVE,
+        rule: Rule | None = BP,
+        optimiser: Optimiser | None = ADAM,
+        *,
+        activation: Activation | Sequence[Activation] = "relu",
+        connections: Sequence[Connection] = (),
+        loss: Loss = SQUARED_ERROR,
+        batch: int = 1,
+        weights: Weights | None = None,
+        weight_scale: float = 1.0,
+        bias: bool = False,
+        input_equations: str = "r : 1",
+        output_equations: str | Equations = "y : 1",
+        input_error: bool = False,
+        parameters: Mapping[str, Value] | None = None,
+        start: str = "zero",
+        name: str = "",
+        clock: Clock | None = None,
+        _memories: Memories | None = None,
+    ) -> None:
+        if len(sizes) < 2 or min(sizes) < 1:
+            raise InputError(f"sizes = {list(sizes)} is no network. Give two or more positive sizes.")
+        if weights is not None and not isinstance(weights, Mapping) and len(weights) < len(sizes) - 1:
+            raise InputError(f"There are {len(weights)} weight arrays for {len(sizes)} layers. Give {len(sizes) - 1}.")
+        models = for_each(neuron, len(sizes) - 1, "neuron models", "layers after the input")
+        with_output = isinstance(activation, list | tuple) and len(activation) == len(models)
+        activations = for_each(activation, len(models) - (not with_output), "activations", "hidden layers")
+        prefix, learns = f"{name}_" if name else "", rule is not None
+
+        def node(number: int, role: Role, model: NeuronModel, **fields: Any) -> Node:
+            fields = {"axon": model if model.axon else None, "has_errors": learns, **fields}
+            return Node(f"{prefix}layer{number}", str(number), role, sizes[number], model, rule=rule, **fields)
+
+        first = {"axon": _input_axon(models), "has_errors": learns and input_error, "equations": input_equations}
+        last = {"activation": activations[-1] if with_output else "linear", "equations": output_equations}
+        numbered = [
+            node(0, Role.INPUT, models[0], **first),
+            *(node(k, Role.HIDDEN, models[k - 1], activation=activations[k - 1]) for k in range(1, len(models))),
+            node(len(models), Role.OUTPUT, models[-1], **last),
+        ]
+        wiring = Wiring(numbered, connections, _memories, weights, self.recurrent, prefix)
+        if bias:
+            wiring.add_biases(rule)
+        graph = Graph(
+            tuple(wiring.nodes),
+            tuple(wiring.numbered),
+            tuple(wiring.edges),
+            tuple(wiring.direct(rule)),
+            rule=rule,
+            optimiser=optimiser,
+            loss=loss,
+            symmetric=self.recurrent,
+            batch=batch,
+            weight_scale=weight_scale,
+            parameters=spelled_keys(parameters or {}),
+            start=start,
+            prefix=prefix,
+            clock=clock,
+        )
+        super().__init__(circuit, graph)
+        watch_effects(self)
+
+
+class RecurrentNetwork(FeedforwardNetwork):
+    """A continuous Hopfield network, whose connections carry rates in both directions.
+
+    It takes the arguments of `FeedforwardNetwork`. Weights start with sd 0.5/sqrt(pre), so that the step is stable.
+    """
+
+    recurrent = True
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        sizes: Sequence[int],
+        neuron: Neurons = PROSPECTIVE,
+        rule: Rule | None = RBP,
+        *arguments: Any,
+        activation: Activation | Sequence[Activation] = "shifted-sigmoid",
+        **options: Any,
+    ) -> None:
+        super().__init__(circuit, sizes, neuron, rule, *arguments, activation=activation, **options)
+
+    def lowest_eigenvalue(self, copy: int = 0) -> float:
+        """Of df/du at the present state of one copy of the batch. The spectrum is real."""
+        return float(loop_eigenvalues(self.graph, self.circuit, copy).min())
+
+
+def layered_network(
+    circuit: Circuit, sizes: Sequence[int], neuron: Neurons, rule: Rule, *args: Any, **options: Any
+) -> FeedforwardNetwork:
+    """The kind of network that the rule is made for."""
+    return (RecurrentNetwork if rule.recurrent else FeedforwardNetwork)(circuit, sizes, neuron, rule, *args, **options)
+
+
+class MemoryNetwork:
+    """Input → memory layers → readout.
+
+    The readout sees the output `u` of all memory layers; of complex neurons, the real and the imaginary parts. To
+    another memory layer, or to itself, a layer sends its spikes if it has any, and otherwise tanh(u).
+
+    Each layer learns with its own sensitivities, which leave out the paths through other memory neurons. So the update
+    is exact for the last layer, if it is not recurrent.
+
+    Parameters
+    ----------
+    inputs : int
+    memory : sequence of int
+        The number of neurons in each layer.
+    readout : sequence of int
+        The readout's hidden and output sizes.
+    neuron : NeuronModel, or one for each layer of the readout
+        The first also gives the timing of the memories' errors.
+    memory_neuron : NeuronModel, or one for each memory layer
+    rule, memory_rule : Rule
+        Of the readout, and of the synapses into the memory layers.
+    recurrent : bool
+        Whether each memory layer is connected to itself.
+    learn_memory : bool
+        False freezes the memory neurons and the weights into them: spatial backpropagation.
+    **options
+        For the readout, a `FeedforwardNetwork` whose layer 0 is what the memories show. Its `connections` may also name
+        "input" and "memory1" onwards.
+    """
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        inputs: int,
+        memory: Sequence[int],
+        readout: Sequence[int],
+        neuron: Neurons = PROSPECTIVE,
+        optimiser: Optimiser | None = ADAM,
+        *,
+        memory_neuron: Neurons = MEMORY,
+        rule: Rule = BP,
+        memory_rule: Rule = EPROP,
+        recurrent: bool = False,
+        batch: int = 1,
+        learn_memory: bool = True,
+        input_equations: str = "r : 1",
+        parameters: Mapping[str, Value] | None = None,
+        **options: Any,
+    ) -> None:
+        if not memory or min(memory) < 1:
+            raise InputError(f"memory = {list(memory)} has an empty layer. Give a positive size for each.")
+        needs_errors = learn_memory and memory_rule.has_errors
+        if needs_errors and not (rule.has_errors and (summed_onto(parse(rule.synapses), "pre") or rule.direct)):
+            raise InputError(
+                f"The rule '{rule.name}' sends no errors back to the readout's input, so the memory could not learn. "
+                "Use a rule such as 'bp', or freeze the memory."
+            )
+        models = for_each(memory_neuron, len(memory), "memory neuron models", "memory layers")
+        memories = Memories(inputs, memory, models, memory_rule if learn_memory else None, recurrent, input_equations)
+        sizes = [sum(size * (1 + model.is_complex) for size, model in zip(memory, models, strict=True)), *readout]
+        usual: dict[str, Any] = {"bias": True, "input_error": needs_errors, "parameters": parameters, "batch": batch}
+        usual["weights"] = None if rule.recurrent else by_fan_in("readout", sizes)
+        self.readout = layered_network(circuit, sizes, neuron, rule, optimiser, _memories=memories, **usual | options)
+        self.circuit, self.learn_memory, groups = circuit, learn_memory, circuit.groups
+        numbers = range(1, len(memory) + 1)
+        self.input = groups["input"]
+        self.memories = [groups[f"memory{number}"] for number in numbers]
+        self.synapses = [groups[f"memory{number}_synapses"] for number in numbers]
+        self.relays = [groups[f"relay{number}"] for number in numbers if f"relay{number}" in groups]
