@@ -17,6 +17,7 @@ from neuron_models.values import Value, as_array
 
 from .checks import check_objects, read_by
 from .weights import Limits
+from .written import Written
 
 Object = TypeVar("Object", bound=BrianObject)
 
@@ -73,6 +74,7 @@ class Circuit:
         self.intervened: set[str] = set()  # the layers that took either
         self.watched: set[str] = set()  # the names that are read other than by a monitor or by synapses
         self.checks: list[Callable[[set[str]], None]] = []  # each gets all names that are read, before the run
+        self.written: list[Written] = []  # the lines of rules, optimisers and tasks
         self.limits: dict[str, Limits] = {}  # of the synapses that have any, by their name
         self.groups: dict[str, NeuronGroup] = {}  # also those inside other objects
         self.shared: dict[str, NeuronGroup] = {}  # the group that holds each signal
@@ -197,6 +199,11 @@ class Circuit:
     def on_event(self, group: NeuronGroup, event: str, code: str, phase: str) -> None:
         self.place(phase, group.thresholder[event], group.run_on_event(event, code))
         self.equations[f"{group.name}: on {event}, when {group.events[event]}"] = code
+
+    def check_lines(self) -> None:
+        """Refuse a line that Brian could not run with an empty namespace, naming it as it was written."""
+        for lines in self.written:
+            lines.check()
 
     def network(self) -> Network:
         """All objects, in a network to which monitors can be added. Call this once."""

@@ -27,6 +27,7 @@ from .group import LayerGroup
 from .learner import Learner
 from .rule_lines import Inlets, inlets, read_from_source, role_lines, runnable, total, with_sums
 from .scope import BRIANS_NAMES, Part
+from .written import Written
 
 # What the network works out for a rule that reads it: see `Rule`.
 ON_REQUEST = {"loss", "transit", "outgoing", "sending_slope", "spike"}
@@ -71,6 +72,10 @@ class Layer(LayerGroup):
         self._add_rule()
         self._add_what_memories_need()
         self._finish()
+        for kind in ("task", "rule", "memory_rule", "experiment"):
+            if kind in self.scope.parts:
+                lines, names = self.scope.parts[kind].equations, self.scope.names(kind)
+                circuit.written.append(Written(kind.replace("_", " "), lines, names, self.group))
 
     # --- The parts ---
 

@@ -15,6 +15,7 @@ from plasticity import Optimiser
 from .circuit import Circuit
 from .lifetimes import gated
 from .scope import Part, Scope
+from .written import Written
 
 # Where the circuit has the signal `updating`, the optimiser waits for it, and then steps along the sum since the last.
 SUMMING = """
@@ -42,6 +43,7 @@ class Learner:
         self._shared = list(schedule)
         self._scope = Scope([Part("optimiser", schedule, typical(optimiser.parameters))], {"stream"})
         self.group = circuit.scalars(name, self._scope.equations(), self._scope.values())
+        circuit.written.append(Written("optimiser", schedule, self._scope.names("optimiser"), self.group))
         if counts:
             circuit.every_step(self.group, "count", f"updates += {self.signal}", "sense")
 

@@ -7,7 +7,8 @@ from collections.abc import Collection, Sequence
 from brian2 import Equations
 
 from neuron_models import InputError
-from neuron_models.editing import as_equations, changed, only, reads, substitute, unit_of, without
+from neuron_models.derivative import change_of
+from neuron_models.editing import as_equations, changed, identifiers, only, reads, substitute, unit_of, without
 from neuron_models.parsing import parse
 from plasticity import Rule
 from plasticity.rule import summed_onto
@@ -48,12 +49,16 @@ def _with_feedback(rule: Rule, output: Equations) -> Equations:
     """The equations of an output layer that sends rates on: its error gains what returns, as a hidden layer's does."""
     hidden = parse(rule.hidden)
     name = "f_delta" if "f_delta" in output else "delta"
-    if name not in output.subexpr_names & hidden.subexpr_names or reads(hidden, [name]) & hidden.diff_eq_names:
+    returning = None
+    if name in output.subexpr_names & hidden.subexpr_names:
+        returning = dict(hidden.get_substituted_expressions(include_subexpressions=True))[name].code
+        if identifiers(returning) & hidden.diff_eq_names:  # such a term is meant for hidden layers alone
+            returning = change_of(returning, {each: each for each in summed_onto(rule.synaptic, "pre")})
+    if returning is None or identifiers(returning) & hidden.diff_eq_names:
         raise InputError(
             f"The rule '{rule.name}' does not say how errors return to an output layer that sends rates on. Remove "
-            "the connections from the output, or define 'f_delta' for hidden and output layers."
+            f"the connections from the output, or let the hidden '{name}' follow from the sums without a state between."
         )
-    returning = dict(hidden.get_substituted_expressions(include_subexpressions=True))[name].code
     arriving = dict.fromkeys(summed_onto(rule.synaptic, "post"), "0")
     code = f"{output[name].expr.code} + {substitute(returning, arriving | {'slope': 'sending_slope'})}"
     return as_equations(without(output, [name]), Equations([changed(output[name], code=code)]))

@@ -36,6 +36,7 @@ from .learner import Learner
 from .lifetimes import gated
 from .scope import Part, Scope
 from .weights import Limits, feedback_weights, starting_weights
+from .written import Written
 
 COMMON = {"w", "grad", "N_pre", "N_post", "index_pre", "index_post", "present", "w_low", "w_high", *DEFAULT_SIGNALS}
 COMPLEX = {"w_im", "grad_im", "I", "real", "imag", "conj"}
@@ -65,6 +66,11 @@ class Synapses:
         self.scope = self._scope()
         self._build(self._equations())
         self._set_values()
+        if self.rule is not None:
+            circuit.written.append(Written(self.kind.replace("_", " "), self._lines, self._names("rule"), self.group))
+        if self._descends:
+            lines = self.scope.parts["optimiser"].equations
+            circuit.written.append(Written("optimiser", lines, self._names("optimiser"), self.group))
 
     # --- The equations ---
 

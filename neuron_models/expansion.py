@@ -36,11 +36,18 @@ class _Measurer:
     def __init__(self, sides: Mapping[str, str]) -> None:
         self.sides = sides
         self.done: dict[str, _Measure] = {}
+        self.open: list[str] = []
 
     def line(self, name: str) -> _Measure:
+        if name in self.open:
+            raise InputError(
+                f"'{name}' is defined by itself: {' uses '.join([*self.open[self.open.index(name) :], name])}. Make one "
+                "of these a differential equation, or use another name."
+            )
         if name not in self.done:
-            self.done[name] = _Measure()  # Brian reports a cycle
+            self.open.append(name)
             self.done[name] = self._node(ast.parse(self.sides[name].strip(), mode="eval").body, name)
+            self.open.pop()
         return self.done[name]
 
     def _node(self, node: ast.expr, name: str) -> _Measure:

@@ -96,7 +96,8 @@ def check_expression(expression: str) -> None:
                 f"'{shown}' is not plain arithmetic. Use real numbers, names, + - * / **, comparisons and Brian's "
                 "functions."
             )
-    check_expansion({shown: expression})
+    if not shown.isidentifier():
+        check_expansion({shown: expression})
 
 
 def parse(text: str) -> Equations:

@@ -45,8 +45,20 @@ def _iteration(flow: Flow, states: list[str]) -> list[Statement]:
         reach = f"({flow.size_of(state)} + abs({state})/4)"
         moves.append((state, f"{state} + clip(_x_{row}, -{reach}, {reach})"))
     names = {name: f"_at_{name}" for name in (*states, *needed)}
-    statements = [*needed.items(), *system, *_solved(states), *moves, ("_span", f"{GROWTH}*_span")]
+    statements = [*needed.items(), *system, *_solved(states), *moves]
     return [(names.get(name, name), substitute(value, names)) for name, value in statements]
+
+
+def _written_once(statements: list[Statement]) -> list[Statement]:
+    """With a new name for each value of a temporary, since Brian decides once whether that is one for all neurons."""
+    latest: dict[str, str] = {}
+    result = []
+    for count, (name, value) in enumerate(statements):
+        value = substitute(value, latest)
+        if name.startswith("_"):
+            latest[name] = f"{name}_{count}"
+        result.append((latest.get(name, name), value))
+    return result
 
 
 def settling(
@@ -64,5 +76,7 @@ def settling(
     flow = Flow(equations, values)
     if not set(states) <= {row for row, _ in Partials(flow, states).names}:  # without a leak there is none
         return []
-    start = [("_span", "dt"), *((f"_at_{name}", name) for name in states)]
-    return [*start, *_iteration(flow, states) * ITERATIONS, *((n, f"_at_{n}") for n in states if n in moved)]
+    statements, iteration = [(f"_at_{name}", name) for name in states], _iteration(flow, states)
+    for count in range(ITERATIONS):
+        statements += [("_span", f"{float(GROWTH**count)}*dt"), *iteration]
+    return _written_once([*statements, *((name, f"_at_{name}") for name in states if name in moved)])

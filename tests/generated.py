@@ -32,7 +32,10 @@ class Neuron:
         lines, parameters = [f"u = {self.output} : 1"], {"tau": 3 * ms, "k": 0.25}
         for name, goal in self.goals.items():
             if self.in_volts:
-                lines += [f"dv_{name}/dt = (E + unit*({goal}) - v_{name})/tau : volt", f"{name} = (v_{name} - E)/unit : 1"]
+                lines += [
+                    f"dv_{name}/dt = (E + unit*({goal}) - v_{name})/tau : volt",
+                    f"{name} = (v_{name} - E)/unit : 1",
+                ]
             else:
                 lines.append(f"d{name}/dt = ({goal} - {name})/tau : 1")
         parameters |= {"E": -70 * mV, "unit": 10 * mV} if self.in_volts else {}

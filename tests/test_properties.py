@@ -46,7 +46,9 @@ def test_the_steady_update_is_the_gradient(neuron, connections, rule, errors):
         network.layers[0].r, network.layers[-1].y = X.ravel(), Y.ravel()
         circuit.network().run(250 * ms, namespace={})
     pairs = [(int(edge.source.tag), int(edge.target.tag)) for edge in network.graph.edges]
-    weights, found = (np.array([np.reshape(each.state(n)[:], (2, 2)) for each in network.synapses]) for n in ("w", "grad"))
+    weights, found = (
+        np.array([np.reshape(each.state(n)[:], (2, 2)) for each in network.synapses]) for n in ("w", "grad")
+    )
 
     def loss(weights):
         rates = [X, np.zeros((2, 2)), np.zeros((2, 2))]
@@ -91,7 +93,9 @@ def test_renaming_a_variable_changes_no_number(run, data):
     names = {part: run.settings[part].names for part in OWN if part in run.settings}
     part, old = data.draw(st.sampled_from([(part, n) for part in names for n in OWN[part] if n in names[part]]))
     model = run.settings[part]
-    used = set(re.findall(r"[A-Za-z]\w*?(?=_pre\b|_post\b|\b)", " ".join(getattr(model, f) for f in text_fields(model))))
+    used = set(
+        re.findall(r"[A-Za-z]\w*?(?=_pre\b|_post\b|\b)", " ".join(getattr(model, f) for f in text_fields(model)))
+    )
     means_something = {"neuron": set(), "rule": {"w", "delta", "f_delta"}, "optimiser": {"w"}}[part]
     new = data.draw(st.sampled_from([name for name in TAKEN if name not in used | names[part] | means_something]))
     np.testing.assert_allclose(numbers(run(**{part: renamed(model, old, new)})), numbers(run()), rtol=1e-8, atol=1e-12)
@@ -105,7 +109,9 @@ def test_fused_equals_numpy(run, threads):
 
 def lines_of(run):
     """Each line that the run's user could edit."""
-    models = {part: run.settings[part] for part in ("neuron", "memory_neuron", "rule", "optimiser") if part in run.settings}
+    models = {
+        part: run.settings[part] for part in ("neuron", "memory_neuron", "rule", "optimiser") if part in run.settings
+    }
     fields = [(part, model, field) for part, model in models.items() for field in text_fields(model)]
     return [(*place, line) for place in fields for line in parse(getattr(*place[1:])).values() if line.expr is not None]
 
@@ -133,8 +139,22 @@ def test_an_edit_changes_the_result_or_is_named(run, data):
 
 
 WORDS = ["u", "f", "r", "w", "y", "delta", "loss", "slope", "grad", "t", "i", "ms", "0", "xi", "rand()", "nothing"]
-WORDS += ["u_pre", "f_post", "y_pre", "delta_pre", "a_post", "spike_pre", "eligibility", "1e30", "I", "cost", "feedback"]
-GENERATED = re.compile(r"\b(constant'|relay\d|stage\d|\w+__\w+|\w+_by_\w+|\w+_drift|_\w+|\w+_of_(pre|post|synapse)|twin_)")
+WORDS += [
+    "u_pre",
+    "f_post",
+    "y_pre",
+    "delta_pre",
+    "a_post",
+    "spike_pre",
+    "eligibility",
+    "1e30",
+    "I",
+    "cost",
+    "feedback",
+]
+GENERATED = re.compile(
+    r"\b(constant'|relay\d|stage\d|\w+__\w+|\w+_by_\w+|\w+_drift|_\w+|\w+_of_(pre|post|synapse)|twin_)"
+)
 
 
 @examples(8)

@@ -262,6 +262,7 @@ class Task:
         state: checkpoint.State | None,
     ) -> int:
         """Run to the end. Returns the number of steps taken."""
+        experiment.circuit.check_lines()
         network = experiment.circuit.network()
         if backends.is_standalone(settings):
             steps = backends.run_standalone(settings, experiment, network)
