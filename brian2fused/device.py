@@ -7,7 +7,8 @@ import logging
 import numbers
 import sys
 import time
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,14 @@ from brian2.codegen.runtime.cython_rt import CythonCodeObject
 from brian2.codegen.runtime.numpy_rt import NumpyCodeObject
 from brian2.core.namespace import get_local_namespace
 from brian2.core.network import TextReport
-from brian2.core.variables import DynamicArrayVariable
+from brian2.core.variables import ArrayVariable, DynamicArrayVariable
 from brian2.devices.device import RuntimeDevice
 from brian2.groups.group import Group
 
 from .cache import logger, translation_unit
 from .codegen.kernel import MOST_THREADS, aligned_zeros
-from .codegen.plan import TEMPLATES, Recipe
+from .codegen.plan import Promise
+from .codegen.step import TEMPLATES, Recipe
 from .program import LONGEST_CALL, Program
 from .targets import prefers_cython
 
@@ -63,6 +65,7 @@ class FusedDevice(RuntimeDevice):
         self.source = ""
         self.compiled = 0
         self._running: Program | None = None
+        self._promises: weakref.WeakKeyDictionary[ArrayVariable, Container[ArrayVariable]] = weakref.WeakKeyDictionary()
 
     def activate(self, build_on_run: bool = True, **kwargs: Any) -> None:
         threads = kwargs.get("threads", 1)
@@ -100,11 +103,30 @@ class FusedDevice(RuntimeDevice):
             made.recipe = Recipe(abstract_code[None], kwargs.get("template_kwds") or {}, unconditional)
         return made
 
+    def promise(self, zero: ArrayVariable, unread: Iterable[ArrayVariable]) -> None:
+        """Let runs leave out all that matters only while the shared variable `zero` is not 0, such as learning.
+
+        Python must not read the `unread` variables during or after a run: they stop changing, unless a monitor or
+        another object needs them. A run in which `zero` is ever not 0 ends with an error.
+        """
+        self._promises[zero] = weakref.WeakSet(unread)
+
+    def _promise_for(self, network: Network) -> Promise | None:
+        groups = (obj for obj in network.sorted_objects if isinstance(obj, Group)) if self._promises else ()
+        arrays = [each for group in groups for each in group.variables.values() if isinstance(each, ArrayVariable)]
+        for zero in arrays:
+            if zero in self._promises:
+                return Promise(zero, {variable for variable in arrays if variable in self._promises[zero]})
+        return None
+
+    def _report_on(self, program: Program) -> None:
+        self.source, self.compiled = translation_unit(program.kernels), program.compiled
+
     def compile(self, network: Network, profile: bool = False) -> Program:
         """Compile a network whose `before_run` has been called."""
-        program = Program(network, self.build_options.get("threads", 1), profile)
+        program = Program(network, self.build_options.get("threads", 1), profile, self._promise_for(network))
         self.fallbacks = {step.owner.name: step.reason for step in program.steps if step.kernel is None}
-        self.source, self.compiled = translation_unit(program.kernels), program.compiled
+        self._report_on(program)
         for name, reason in self.fallbacks.items():
             if reason != "it runs Python code":
                 logger.info(f"'{name}' runs in Python, not fused: {reason}.", "fallback", once=True)
@@ -160,8 +182,10 @@ class FusedDevice(RuntimeDevice):
         finally:
             self._running, Network._globally_running = outer, False
             program.export_state()
+            self._report_on(program)
         net.t_ = program.t if stopped() else float(t_start + duration)
-        self._last_run_time, self._last_run_completed_fraction = time.time() - started, completed()
+        self._last_run_time = time.time() - started - program.compiling
+        self._last_run_completed_fraction = completed()
         with np.errstate(over="ignore"):  # Brian compares with 1e50, which float32 cannot hold
             for obj in objects:
                 if isinstance(obj, Group):

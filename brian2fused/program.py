@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from . import cache
-from .codegen.kernel import LARGE_WORK, SMALL_WORK, Kernel
-from .codegen.plan import in_python, plan
+from . import cache, cost
+from .codegen.kernel import Kernel
+from .codegen.plan import Plans, Promise
+from .codegen.step import Step, in_python, steps_of
 from .compiler import CompilerError
 from .generator import spare_gaussian, twister_address
 
-NEEDS_ROOM, BAD_INDEX, FINISHED, PAUSED, PYTHON = range(1, 6)
+NEEDS_ROOM, BAD_INDEX, BROKEN_PROMISE, OTHER_PLAN, FINISHED, PAUSED, PYTHON = range(1, 8)
 LONGEST_CALL = 0.05  # seconds in C++ before Python gets to handle Ctrl-C and progress reports
 
 
@@ -29,16 +30,24 @@ class _Clock(ctypes.Structure):
 
 
 class _Entry(ctypes.Structure):
-    _fields_ = (*_fields(c_void_p, "kernel args"), *_fields(c_int64, "clock parallel"), ("seconds", c_double))
+    _fields_ = (
+        *_fields(c_void_p, "kernel args"),
+        *_fields(c_int64, "clock parallel only_observed"),
+        ("seconds", c_double),
+    )
+
+
+class _Plan(ctypes.Structure):
+    _fields_ = (("entries", POINTER(_Entry)), ("count", c_int64))
 
 
 class _Loop(ctypes.Structure):
     _fields_ = (
         *_fields(c_void_p, "next_double generator twister has_gauss gauss"),
-        *_fields(c_int64, "observed arrived generation"),
+        *_fields(c_int64, "observed plan arrived generation"),
         ("clocks", POINTER(_Clock)),
-        ("entries", POINTER(_Entry)),
-        *_fields(c_int64, "clock_count entry_count fastest_clock position threads profile stop closing"),
+        ("plans", POINTER(_Plan)),
+        *_fields(c_int64, "clock_count fastest_clock position threads profile stop closing"),
         *_fields(c_double, "t budget"),
     )
 
@@ -50,25 +59,38 @@ class _Driver:
 
 
 class Program:
-    """The compiled form of a network whose `before_run` has been called."""
+    """The compiled form of a network whose `before_run` has been called.
 
-    def __init__(self, network: Any, threads: int = 1, profile: bool = False) -> None:
-        self.network = network
-        self.steps = plan(network.sorted_objects, join=not profile)
-        try:
-            addresses = self._load()
-        except CompilerError:
-            if not any(kernel.has_user_code for kernel in self.kernels):
-                raise
-            self._isolate_user_code()
-            addresses = self._load()
-        self._call = ctypes.CFUNCTYPE(ctypes.c_int, c_void_p)(addresses.pop())
-        self._recorders = [kernel for kernel in self.kernels if type(kernel).publish is not Kernel.publish]
+    Attributes
+    ----------
+    steps : list
+        Of the first plan, in which no gate is zero. The others are compiled when a time step first needs them.
+    kernels : list
+        Of all plans so far.
+    compiled : int
+        How many of those were not in the cache.
+    compiling : float
+        The seconds that further plans took to make, during the run.
+    """
+
+    def __init__(self, network: Any, threads: int = 1, profile: bool = False, promise: Promise | None = None) -> None:
+        self.network, self._threads, self._promise = network, threads, promise
+        self.compiled, self.compiling = 0, 0.0
         self._clocks = sorted(network._clocks, key=lambda clock: getattr(clock, "dt_", np.inf))
-        self._entries = (_Entry * len(self.steps))()
-        self._loop = loop = _Loop(entries=self._entries, entry_count=len(self.steps), position=-1)
+        steps = steps_of(network.sorted_objects)
+        try:
+            self._make_plans(steps, profile)
+        except CompilerError:
+            if not any(step.kernel.has_user_code for step in steps if step.kernel):
+                raise
+            self._make_plans(list(map(self._compiling_or_in_python, steps)), profile)
+        self._loop = loop = _Loop(plans=(_Plan * len(self._plans))(), position=-1)
         loop.clocks, loop.clock_count = (_Clock * len(self._clocks))(*map(self._clock, self._clocks)), len(self._clocks)
-        large = any(kernel.work >= LARGE_WORK for kernel in self.kernels)
+        self._steps: dict[int, list[Step]] = {}
+        self._entries: list[Any] = []  # keeps each plan's alive
+        self._arguments: dict[Kernel, int] = {}
+        self._enter_plan(0, self.steps)
+        large = any(kernel.work >= cost.LARGE_WORK for kernel in self.kernels)
         loop.threads, loop.profile = threads if large else 1, profile
         self._generator = np.random.get_bit_generator()
         loop.next_double = ctypes.cast(self._generator.ctypes.next_double, c_void_p)
@@ -80,20 +102,10 @@ class Program:
         )
         self._copies_spare = spare_gaussian() is None and any(kernel.draws_normal for kernel in self.kernels)
         self._address = ctypes.addressof(loop)
-        for step, entry in zip(self.steps, self._entries, strict=True):
-            entry.clock = self._clocks.index(step.owner.clock)
-            if step.kernel is None:
-                loop.clocks[entry.clock].runs_python = True
-            else:
-                step.kernel.threads = threads
-                step.kernel.import_state()
-                entry.kernel, entry.args = addresses.pop(0), step.kernel.bind()
-                entry.parallel = step.kernel.work >= SMALL_WORK
-        self._resizable = [kernel for kernel in self.kernels if kernel._sizes]
 
     @property
     def kernels(self) -> list[Kernel]:
-        return [step.kernel for step in self.steps if step.kernel is not None]
+        return list(self._arguments)
 
     @property
     def t(self) -> float:
@@ -102,23 +114,47 @@ class Program:
     @property
     def seconds(self) -> dict[str, float]:
         """The time that each object took, if profiling."""
-        return {step.owner.name: entry.seconds for step, entry in zip(self.steps, self._entries, strict=True)}
+        entries = self._loop.plans[0].entries
+        return {step.owner.name: entries[place].seconds for place, step in enumerate(self.steps)}
 
-    def _load(self) -> list[int]:
-        addresses, self.compiled = cache.load([*self.kernels, _Driver()])
+    def _load(self, steps: list[Step]) -> list[int]:
+        """The address of each kernel, and then the driver's."""
+        addresses, compiled = cache.load([*(step.kernel for step in steps if step.kernel is not None), _Driver()])
+        self.compiled += compiled
         return addresses
 
-    def _isolate_user_code(self) -> None:
-        for position, step in enumerate(self.steps):
-            if step.kernel is not None and step.kernel.has_user_code:
-                try:
-                    cache.load([step.kernel])
-                except CompilerError as error:
-                    if ", " in step.kernel.label:
-                        raise
-                    detail = next((line for line in str(error).splitlines() if "error" in line), "")
-                    reason = f"the C++ code of a function does not compile:{detail.partition('error:')[2]}"
-                    self.steps[position] = in_python(step.owner, reason)
+    def _make_plans(self, steps: list[Step], profile: bool) -> None:
+        self._plans = Plans(steps, self._clocks[0], not profile, self._promise)
+        self.steps = self._plans.steps(0)
+        self._call = ctypes.CFUNCTYPE(ctypes.c_int, c_void_p)(self._load(self.steps)[-1])
+
+    @staticmethod
+    def _compiling_or_in_python(step: Step) -> Step:
+        try:
+            cache.load([step.kernel] if step.kernel is not None and step.kernel.has_user_code else [])
+        except CompilerError as error:
+            detail = next((line for line in str(error).splitlines() if "error" in line), "")
+            return in_python(step.owner, f"the C++ code of a function does not compile:{detail.partition('error:')[2]}")
+        return step
+
+    def _enter_plan(self, number: int, steps: list[Step]) -> None:
+        """Hand a plan to the time loop."""
+        addresses, entries = iter(self._load(steps)), (_Entry * len(steps))()
+        for step, entry in zip(steps, entries, strict=True):
+            kernel, entry.clock = step.kernel, self._clocks.index(step.owner.clock)
+            if kernel is None:
+                self._loop.clocks[entry.clock].runs_python = True
+                continue
+            if kernel not in self._arguments:
+                kernel.threads = self._threads
+                kernel.import_state()
+                self._arguments[kernel] = kernel.bind()
+            entry.kernel, entry.args = next(addresses), self._arguments[kernel]
+            entry.parallel, entry.only_observed = kernel.work >= cost.SMALL_WORK, step.only_observed
+        self._steps[number], self._loop.plans[number] = steps, _Plan(entries, len(steps))
+        self._entries.append(entries)
+        self._recorders = [kernel for kernel in self.kernels if type(kernel).publish is not Kernel.publish]
+        self._resizable = [kernel for kernel in self.kernels if kernel.has_dynamic_arrays]
 
     @staticmethod
     def _clock(clock: Any) -> _Clock:
@@ -146,7 +182,14 @@ class Program:
     def _serve(self, outcome: int) -> None:
         """Do what the entry at which the loop stands needs from Python."""
         loop = self._loop
-        step = self.steps[loop.position]
+        if outcome == OTHER_PLAN:
+            return self._make_plan(loop.plan)
+        step = self._steps[loop.plan][loop.position]
+        if outcome == BROKEN_PROMISE and self._promise is not None:
+            raise RuntimeError(
+                f"'{self._promise.zero.name}' is not 0 at t = {loop.t:g} s, as was promised to the fused device, which "
+                "has left out work that is needed now. Run without the promise."
+            )
         if outcome == BAD_INDEX:
             raise IndexError(f"An index of a linked variable that '{step.owner.name}' uses is out of range.")
         if step.kernel is not None:
@@ -154,11 +197,17 @@ class Program:
         started = time.monotonic()
         step.owner.run()
         if loop.profile:
-            self._entries[loop.position].seconds += time.monotonic() - started
+            loop.plans[0].entries[loop.position].seconds += time.monotonic() - started
         for kernel in self._resizable:
-            kernel.rebind_if_resized()
+            kernel.follow_python()
         loop.position += 1
         return None
+
+    def _make_plan(self, number: int) -> None:
+        """If that is interrupted, the loop stays in a plan that exists, and looks at the gates again."""
+        started, self._loop.plan = time.time(), 0
+        self._enter_plan(number, self._plans.steps(number))
+        self.compiling += time.time() - started
 
     def run(
         self, stopped: Callable[[], bool], between_steps: Callable[[], None], longest: float = LONGEST_CALL

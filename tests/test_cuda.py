@@ -16,6 +16,8 @@ import scipy
 from brian2 import ms
 from conftest import TINY
 
+from brian2fused.cuda import libraries
+from brian2fused.standalone import build_merged
 from networks import Connection
 from neuron_models import GATED, NeuronModel
 from plasticity import BP
@@ -230,3 +232,44 @@ def test_a_sweep_has_one_worker_for_each_card(three_cards):
     places = backends.worker_environments([teacher_student.settings.read(CUDA)], None)
     assert [place["CUDA_VISIBLE_DEVICES"] for place in places] == ["GPU-aa11", "MIG-cc33", "GPU-dd44"]
     assert gpus.visible()[1].memory == 5e9
+
+
+@pytest.mark.parametrize(
+    ("version", "cublas", "curand"), [(13000, "cu13", "cu13"), (12040, "cublas", "curand"), (11080, None, "curand")]
+)
+def test_packaged_libraries_are_those_of_the_toolkit(monkeypatch, tmp_path, version, cublas, curand):
+    files = [
+        "cu13/lib/libcublas.so.13",
+        "cublas/lib/libcublas.so.12",
+        "cu13/lib/libcurand.so.10",
+        "curand/lib/libcurand.so.10",
+    ]
+    for file in (
+        tmp_path / name
+        for name in [*(f"nvidia/{name}" for name in files), "nvidia/__init__.py", "include/cuda_runtime.h"]
+    ):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.touch()
+    (tmp_path / "include" / "cuda_runtime_api.h").write_text(f"#define CUDART_VERSION  {version}\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delenv("LD_LIBRARY_PATH", raising=False)
+    options = libraries.build_options(tmp_path, "cublas", "cublas_v2.h")
+    assert (options and Path(options["runtime_library_dirs"][0]).parent.name) == cublas
+    assert Path(libraries.environment(tmp_path, "curand", "curand.h")["LD_LIBRARY_PATH"]).parent.name == curand
+
+
+@pytest.mark.slow
+def test_a_monitor_goes_on_through_several_runs(counts, tmp_path):
+    def spikes(backend):
+        with backends.activated(teacher_student.settings.read({"backend": backend, "precision": "float64"})):
+            model = "dv/dt = (1 + i)/(4.93*ms) : 1"
+            group = b2.NeuronGroup(3, model, threshold="v > 1", reset="v = 0", method="euler", dt=0.1 * ms)
+            network = b2.Network(group, monitor := b2.SpikeMonitor(group))
+            for duration, active in ((20.1, True), (10, False), (0, True), (60, True)):
+                monitor.active = active
+                network.run(duration * ms, namespace={})
+            if backend != "numpy":
+                build_merged(tmp_path / "project", run=True)
+            return sorted(zip(np.round(monitor.t_[:], 6), monitor.i[:], strict=True))
+
+    assert spikes("cuda_standalone") == spikes("numpy")

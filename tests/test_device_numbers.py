@@ -132,3 +132,30 @@ run(1*ms)
 print(cells.v[1])
 """
     assert float(printed(script)) == pytest.approx(2)
+
+
+def test_counts_of_steps_stay_exact_late_in_a_float32_run():
+    counts = ["t_in_timesteps", "timestep(t, dt)", "floor(t/dt + 0.5)", "late", "abs(step)"]
+    with on("fused", np.float32):
+        model = "period : 1\ncount : 1\nlate : 1 (shared)\nstep = t_in_timesteps : integer (shared, constant over dt)"
+        groups = [b2.NeuronGroup(8, model, dtype={"late": np.float64}) for _ in counts]
+        for group, count in zip(groups, counts, strict=True):
+            group.period = 10
+            group.run_regularly(f"late = t_in_timesteps\ncount += int({count} % period == 1)")
+        network = b2.Network(groups)
+        network.t_ = 2000.0
+        network.run(10 * ms, namespace={})
+        assert [group.count[0] for group in groups] == [10] * len(counts)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_spikes_that_are_set_during_a_run_come_when_asked(fused, count):
+    source = b2.SpikeGeneratorGroup(3, [0], [1] * ms)
+    spikes = b2.SpikeMonitor(source)
+
+    def feed(t):
+        if t > 0 * ms:
+            source.set_spikes(np.arange(count), t + np.arange(2, 2 + count) * ms)
+
+    b2.Network(source, spikes, b2.NetworkOperation(feed, dt=5 * ms)).run(15 * ms, namespace={})
+    np.testing.assert_allclose(spikes.t / ms, [1, *range(7, 7 + count), *range(12, 12 + count)])

@@ -82,7 +82,8 @@ def cable(kernel: Cable, code: Code, options: Mapping[str, Any]) -> None:
         kernel.pointer(name, float, functools.partial(getattr, kernel, name))
         for name in ("passive", "upward", "downward", "diagonal", "sources")
     )
-    v, capacitance, capacitive, dt = (kernel.array(code.variables[name]) for name in ("v", "Cm", "Ic", "dt"))
+    v, capacitance, dt = (kernel.array(code.variables[name]) for name in ("v", "Cm", "dt"))
+    v, capacitive = (kernel.array(code.variables[name], written=True) for name in ("v", "Ic"))
     count, nodes = kernel.integer("count", lambda: size), kernel.integer("nodes", lambda: len(kernel.places))
     each = f"for (int64_t k = 0; k < {count}; k++) {{"
     kernel.lines += [

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .functions import BUILT_IN, ForeignFunctions
 from .kernel import Kernel, NotFusable
 
 SCALAR_TYPES = {"bool": "bool", "int": "int64_t", "float": "double"}
+LARGEST_COUNT = 2**24  # that single precision holds exactly
+BOUNDED = ("sin", "cos", "tanh", "arctan", "arcsin", "arccos", "sign", "exp", "expm1", "exprel")  # give no counts
 OPERATORS = {
     ast.Add: "+",
     ast.Sub: "-",
@@ -35,14 +37,14 @@ class Value:
     code: str
     kind: str  # "bool", "int" or "float"
     vector: bool = False
-    grows_with_time: bool = False  # single precision would lose its steps late in a run
+    needs_double: bool = False  # a time or a count, whose steps single precision would lose late in a run
 
 
 def literal(number: Any) -> Value:
     if isinstance(number, bool):
         return Value(str(number).lower(), "bool")
     if isinstance(number, int) and abs(number) < 2**63:
-        return Value(f"int64_t({number})", "int")
+        return Value(f"int64_t({number})", "int", needs_double=abs(number) > LARGEST_COUNT)
     return Value(repr(float(number)).replace("inf", "__builtin_inf()"), "float")
 
 
@@ -86,7 +88,7 @@ class Translator:
         """The value as a vector of numbers."""
         if value.vector:
             return f"bf::from_mask<{self.vector_type}>({value.code})" if value.kind == "bool" else value.code
-        if value.grows_with_time and self.lane == "float":
+        if value.needs_double and self.lane == "float":
             raise NotVectorisable
         if value.code not in self._splats:
             name = self._splats[value.code] = self.kernel.fresh("uniform")
@@ -102,17 +104,16 @@ class Translator:
         if condition.vector or if_true.vector or if_false.vector:
             convert = self.mask if kind == "bool" else self.numbers
             return Value(f"({self.mask(condition)} ? {convert(if_true)} : {convert(if_false)})", kind, vector=True)
-        timelike = if_true.grows_with_time or if_false.grows_with_time
-        return Value(f"({condition.code} ? {if_true.code} : {if_false.code})", kind, grows_with_time=timelike)
+        timelike = if_true.needs_double or if_false.needs_double
+        return Value(f"({condition.code} ? {if_true.code} : {if_false.code})", kind, needs_double=timelike)
 
     def _apply(self, pattern: str, operands: list[Value], operand_kind: str, kind: str) -> Value:
         if any(operand.vector for operand in operands):
             return Value(pattern.format(*map(self.numbers, operands)), kind, vector=True)
         cast = SCALAR_TYPES[operand_kind]
         codes = [value.code if value.kind == operand_kind else f"{cast}({value.code})" for value in operands]
-        arithmetic = kind != "bool" and pattern.startswith("(")
-        timelike = arithmetic and any(value.grows_with_time for value in operands)
-        return Value(pattern.format(*codes), kind, grows_with_time=timelike)
+        timelike = kind != "bool" and any(value.needs_double for value in operands)
+        return Value(pattern.format(*codes), kind, needs_double=timelike)
 
     def _visit(self, node: ast.expr) -> Value:
         match node:
@@ -149,7 +150,10 @@ class Translator:
             return self._apply("({} / {})", [left, right], "float", "float")
         patterns = {ast.Mod: "bf::mod({}, {})", ast.FloorDiv: "bf::floordiv({}, {})"}
         pattern = patterns.get(type(op)) or f"({{}} {OPERATORS[type(op)]} {{}})"
-        return self._apply(pattern, [left, right], kind, kind)
+        if type(op) in patterns and self.lane == "float" and right.vector and not left.vector:
+            raise NotVectorisable  # what is divided into periods may be a count that is kept as a float
+        value = self._apply(pattern, [left, right], kind, kind)
+        return replace(value, needs_double=right.needs_double) if isinstance(op, ast.Mod) else value
 
     def _power(self, base: Value, exponent: ast.expr) -> Value:
         number = _written_number(exponent)
@@ -177,7 +181,11 @@ class Translator:
             return self._apply("bf::timestep({}, {})", values, "float", "int")
         if built_in is not None:
             kind = _common_kind(*values) if built_in in ("abs", "sign", "clip") else "float"
-            return self._apply(f"bf::{built_in}({', '.join(['{}'] * len(values))})", values, kind, kind)
+            value = self._apply(f"bf::{built_in}({', '.join(['{}'] * len(values))})", values, kind, kind)
+            if built_in == "clip":
+                is_bounded = not (values[2].needs_double or "inf" in values[2].code)
+                return replace(value, needs_double=value.needs_double and not is_bounded)
+            return replace(value, needs_double=False) if built_in in BOUNDED else value
         if vector or (self.lane and self.element != "-1" and (function.auto_vectorise or not function.stateless)):
             raise NotVectorisable
         codes = [value.code for value in values] + [self.element] * function.auto_vectorise

@@ -65,6 +65,7 @@ class ForeignFunctions:
         for key, value in (implementation.get_namespace(self.owner) or {}).items():
             if not isinstance(value, np.ndarray) or value.ndim == 0:
                 raise NotFusable(f"the function '{name}' has '{key}' in its namespace, which is no array")
+            kernel.has_user_arrays = True  # they may be views of Brian's
             renamed[f"_namespace{key}"] = pointer = kernel.fresh("namespace_array")
             kernel.support.append(f"static thread_local {c_type(value.dtype)}* {pointer};")
             self.set_up.append(f"{pointer} = {kernel.buffer('values', np.ascontiguousarray(value))};")

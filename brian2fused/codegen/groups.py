@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from brian2.core.variables import Constant
 
+from .. import cost
 from .kernel import Kernel, nest
 from .statements import Body, Code, apart_by_type
 
@@ -23,9 +24,9 @@ def _fixed_size(code: Code) -> int | None:
     return int(size.value) if isinstance(size, Constant) else None
 
 
-def events(kernel: Kernel, space: Any) -> tuple[str, str]:
+def events(kernel: Kernel, space: Any, written: bool = False) -> tuple[str, str]:
     """The array of the elements that had an event, and the place that holds their number."""
-    pointer = kernel.array(space)
+    pointer = kernel.array(space, written)
     return pointer, f"{pointer}[{kernel.integer('last', lambda: space.size - 1)}]"
 
 
@@ -35,17 +36,18 @@ def state_update(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None
     for part in apart_by_type(code):
         body = Body.fastest(kernel, part, size, _fixed_size(code))
         independent &= body.independent
-        kernel.lines += nest("{", [*body.before, *(body.loop("0", count) if count == "1" else body.shared_loop(count))])
-    kernel.work = independent * size / 2000
+        loop = body.loop("0", count) if count == "1" else body.shared_loop(count)
+        kernel.stage(nest("{", [*body.before, *loop]), body.writes)
+    kernel.work = independent * cost.of_update(size)
 
 
 def threshold(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
     body = Body.fastest(kernel, code, int(code.variables["N"].item()), _fixed_size(code))
-    space, count = events(kernel, options["eventspace_variable"])
+    space, count = events(kernel, options["eventspace_variable"], written=True)
     fire = [f"{space}[found++] = fired;"]
     if options["_uses_refractory"]:
-        fire.append(f"{kernel.array(code.variables['not_refractory'])}[fired] = false;")
-        fire.append(f"{kernel.array(code.variables['lastspike'])}[fired] = {body.value('t').code};")
+        fire.append(f"{kernel.array(code.variables['not_refractory'], written=True)}[fired] = false;")
+        fire.append(f"{kernel.array(code.variables['lastspike'], written=True)}[fired] = {body.value('t').code};")
     if body.lane:
         each = f"for (unsigned lanes = bf::bits({body.truth('_cond')}, _n); lanes; lanes &= lanes - 1) {{"
         check = nest(each, ["const int64_t fired = _idx + __builtin_ctz(lanes);", *fire])
@@ -70,7 +72,8 @@ def summed_variable(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> N
     """Sums in double precision beside the target, so the expression may read the target, as on NumPy."""
     body = Body(kernel, code)
     variable, size = options["_target_var"], code.variables[options["_target_size_name"]]
-    target, index, count = kernel.array(variable), kernel.array(options["_index_var"]), _length(kernel, size)
+    target = kernel.array(variable, written=True)
+    index, count = kernel.array(options["_index_var"]), _length(kernel, size)
     start = kernel.integer("start", lambda: options["_target_start"])
     sums = kernel.pointer("sums", float, lambda: np.zeros(variable.get_len()))
     add = f"{sums}[{index}[_idx]] += {body.value('_synaptic_var').code};"
@@ -81,11 +84,24 @@ def summed_variable(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> N
     ]
 
 
-def spike_generator(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
+class SpikeGenerator(Kernel):
+    """Takes up the spikes that a network operation sets, which Brian does only before a run."""
+
+    group: Any
+
+    def follow_python(self) -> None:
+        if self.group._spikes_changed:
+            self.group.before_run({})
+        super().follow_python()
+
+
+def spike_generator(kernel: SpikeGenerator, code: Code, options: Mapping[str, Any]) -> None:
+    kernel.group = code.owner
+    kernel.array(code.variables["_lastindex"], written=True)
     names = ("_timebins", "neuron_index", "_period_bins", "_lastindex", "t_in_timesteps")
     bins, neurons, period, cursor, step = (kernel.array(code.variables[name]) for name in names)
     total = kernel.integer("total", code.variables["_timebins"].get_len)
-    space, count = events(kernel, code.variables["_spikespace"])
+    space, count = events(kernel, code.variables["_spikespace"], written=True)
     room = kernel.integer("room", lambda: code.variables["_spikespace"].size - 1)
     kernel.lines += [
         f"const int64_t bin = {period}[0] > 0 ? {step}[0] % {period}[0] : {step}[0];",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from functools import cached_property
 from typing import Any
 
@@ -25,8 +25,6 @@ C_TYPES = {
     "float64": "double",
 }
 MOST_THREADS = 128  # as in driver.h
-# Microseconds. Threads start only for a network with a large kernel, and then share all but the small ones.
-LARGE_WORK, SMALL_WORK = 25, 2
 HEADERS = ("kernel.h", "vector_math.h", "matrix.h")  # each includes the one before
 
 
@@ -57,7 +55,8 @@ class Kernel:
     """A C++ function under construction.
 
     Addresses, sizes and constants are arguments, and no identifier depends on a Brian object's name.
-    So the source, and with it the cache key, says only *what* is computed.
+    So the source, and with it the cache key, says only *what* is computed. A pointer to a Brian array is
+    const unless the array was asked for as `written`, so the compiler checks `writes`.
     """
 
     def __init__(self, label: str, clock: Any) -> None:
@@ -69,10 +68,15 @@ class Kernel:
         self.further_headers: list[str] = []
         self.threads = 1
         self.work = 0.0  # roughly, in microseconds; 0 if threads cannot share it
-        self.draws_normal = False
-        self.has_user_code = False
+        self.draws = self.draws_normal = False
+        self.has_user_code = self.has_user_arrays = False
         self.arrays: dict[ArrayVariable, str] = {}
-        self._declarations: list[str] = []
+        self.reads: set[ArrayVariable] = set()
+        self.writes: set[ArrayVariable] = set()
+        self._pointers: set[str] = set()
+        self._touched: set[str] = set()  # pointers, since the last barrier
+        self._changed: set[str] = set()
+        self._declarations: dict[str, str] = {}
         self._getters: list[Callable[[], Any]] = []
         self._names: set[str] = set()
 
@@ -92,7 +96,7 @@ class Kernel:
 
     def _argument(self, hint: str, declaration: str, getter: Callable[[], Any]) -> str:
         name = self.fresh(hint)
-        self._declarations.append(declaration.format(name=name, arg=f"args[{len(self._getters)}]"))
+        self._declarations[name] = declaration.format(name=name, arg=f"args[{len(self._getters)}]")
         self._getters.append(getter)
         return name
 
@@ -104,22 +108,40 @@ class Kernel:
 
     def pointer(self, hint: str, dtype: Any, getter: Callable[[], np.ndarray]) -> str:
         kind = c_type(dtype)
-        return self._argument(hint, f"{kind}* const __restrict {{name}} = ({kind}*){{arg}}.p;", getter)
+        name = self._argument(hint, f"{kind}* const __restrict {{name}} = ({kind}*){{arg}}.p;", getter)
+        self._pointers.add(name)
+        return name
 
     def buffer(self, hint: str, values: np.ndarray) -> str:
         return self.pointer(hint, values.dtype, lambda: values)
 
-    def array(self, variable: ArrayVariable) -> str:
-        """The one pointer to a Brian variable's array."""
+    def array(self, variable: ArrayVariable, written: bool = False) -> str:
+        """The one pointer to a Brian variable's array. To read an array that is also written, ask for it both ways."""
+        (self.writes if written else self.reads).add(variable)
         if variable not in self.arrays:
             if getattr(variable, "ndim", 1) != 1 or getattr(variable, "needs_reference_update", False):
                 raise NotFusable(f"it reads '{variable.name}', whose size changes during a run")
             self.arrays[variable] = self.pointer(f"{variable.name}_array", variable.dtype, variable.get_value)
         return self.arrays[variable]
 
+    def stage(self, lines: list[str], writes: Set[str]) -> None:
+        """Add work that threads share out in a way of its own, and that `writes` through these pointers.
+
+        The threads first wait for each other if it touches what an earlier stage wrote, or writes what one touched.
+        """
+        touched = self._pointers.intersection(re.findall(r"\w+", " ".join(lines)))
+        if touched & self._changed or self._touched.intersection(writes):
+            self.lines.append("bf::barrier(context, parts);")
+            self._touched, self._changed = set(), set()
+        self._touched |= touched
+        self._changed.update(writes)
+        self.lines += lines
+
     @cached_property
     def _definition(self) -> str:
-        body = textwrap.indent("\n".join([*self._declarations, *self.lines, "return bf::OK;"]), "    ")
+        fixed = {name for variable, name in self.arrays.items() if variable not in self.writes}
+        declarations = [f"const {line}" if name in fixed else line for name, line in self._declarations.items()]
+        body = textwrap.indent("\n".join([*declarations, *self.lines, "return bf::OK;"]), "    ")
         signature = 'extern "C" int @(const bf::Arg* args, bf::Context* context, int part, int parts)'
         return "\n".join(["namespace @_scope {", *self.support, f"{signature} {{", body, "}", "}"])
 
@@ -147,11 +169,20 @@ class Kernel:
                 self._table.view(np.float64)[position] = value
             else:
                 self._table[position] = value.ctypes.data if isinstance(value, np.ndarray) else value
-        self._sizes = [(array, array.size) for array in self.arrays if isinstance(array, DynamicArrayVariable)]
+        self._bound = self._dynamic_arrays()
         return int(self._table.ctypes.data)
 
-    def rebind_if_resized(self) -> None:
-        if any(array.size != size for array, size in self._sizes):
+    def _dynamic_arrays(self) -> list[tuple[int, int]]:
+        arrays = (array.get_value() for array in self.arrays if isinstance(array, DynamicArrayVariable))
+        return [(array.size, array.ctypes.data) for array in arrays]
+
+    @property
+    def has_dynamic_arrays(self) -> bool:
+        return any(isinstance(array, DynamicArrayVariable) for array in self.arrays)
+
+    def follow_python(self) -> None:
+        """Python code has run within a time step, and may have resized or moved the arrays."""
+        if self._dynamic_arrays() != self._bound:
             self.bind()
 
     # Kernels that hold state outside Brian's arrays override these.

@@ -73,7 +73,7 @@ def event_monitor(kernel: Recorder, code: Code, options: Mapping[str, Any]) -> N
     buffers = kernel.open(code, dict.fromkeys(names, ()), space.size)
     body = Body(kernel, code)
     record = [f"{buffers[name]}[row] = {body.value(f'_to_record_{name}').code};" for name in names]
-    each = [*body.inside, *record, f"{kernel.array(code.variables['count'])}[_idx - start]++;", "row++;"]
+    each = [*body.inside, *record, f"{kernel.array(code.variables['count'], written=True)}[_idx - start]++;", "row++;"]
     kernel.lines += [*body.before, *_for_each_event(kernel, code, space, each)]
 
 

@@ -1,118 +1,84 @@
-"""Decides, for each object of a network, whether it becomes a kernel or runs in Python."""
+"""The kernels of a time step, in their order, for each state of the network's gates.
+
+A gate is a shared variable whose being zero spares work (see `needless`). The plans have their first steps in common.
+The last of those looks at the gates, and the time loop goes on in the plan for what it found.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Set
 from dataclasses import dataclass
 from typing import Any
 
-from brian2 import BrianObject, prefs
-from brian2.codegen.translation import make_statements
+from brian2.core.variables import ArrayVariable
 
-from ..dense.kernels import DenseKernel
-from ..dense.sums import DenseSum
-from . import cable, groups, monitors, pathways
-from .kernel import Kernel, NotFusable
-from .statements import Code
-
-TEMPLATES: dict[str, tuple[type[Kernel], Callable[[Any, Code, Mapping[str, Any]], None]]] = {
-    "stateupdate": (Kernel, groups.state_update),
-    "threshold": (Kernel, groups.threshold),
-    "reset": (Kernel, groups.reset),
-    "summed_variable": (Kernel, groups.summed_variable),
-    "spikegenerator": (Kernel, groups.spike_generator),
-    "statemonitor": (monitors.Recorder, monitors.state_monitor),
-    "spikemonitor": (monitors.Recorder, monitors.event_monitor),
-    "ratemonitor": (monitors.Recorder, monitors.rate_monitor),
-    "spatialstateupdate": (cable.Cable, cable.cable),
-    "synapses": (pathways.Pathway, pathways.pathway),
-}
+from . import needless
+from .joining import joined
+from .kernel import Kernel
+from .step import Step
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """What a code object was made from."""
+class Promise:
+    """That `zero` is 0 whenever a time step uses it, and that Python code will not read the `unread` variables."""
 
-    abstract_code: str
-    options: Mapping[str, Any]
-    unconditional: frozenset[str]
-
-
-@dataclass
-class Step:
-    """One place in the schedule: a kernel, or the reason why its object runs in Python."""
-
-    owner: Any
-    kernel: Kernel | None = None
-    reason: str = ""
+    zero: ArrayVariable
+    unread: Set[ArrayVariable]
 
 
-def _code_object(obj: Any) -> Any:
-    if type(obj).run is not BrianObject.run or "run" in vars(obj):
-        raise NotFusable("it runs Python code")
-    *others, last = obj.code_objects
-    if [other.template_name for other in others] not in ([], ["synapses_push_spikes"]):
-        raise NotFusable("it has several code objects")
-    if last.template_name not in TEMPLATES:
-        raise NotFusable(f"its template '{last.template_name}' has no fused form")
-    if not hasattr(last, "recipe"):
-        raise NotFusable(f"it, or a function in it, asks for the code generation target '{last.class_name}'")
-    return last
+@dataclass(frozen=True)
+class _Check:
+    """Stands for the object of a kernel that the plan adds."""
+
+    name: str
+    clock: Any
 
 
-def _code(source: Any) -> Code:
-    dtype = prefs.core.default_float_dtype
-    scalar, vector = make_statements(
-        source.recipe.abstract_code, source.variables, dtype, optimise=True, blockname=None
-    )
-    return Code(
-        [*scalar, *vector], source.variables, source.variable_indices, source.owner, source.recipe.unconditional
-    )
+def _check(name: str, clock: Any) -> tuple[Step, Kernel]:
+    kernel = Kernel(name, clock)
+    return Step(_Check(name, clock), kernel), kernel
 
 
-def _kernel(obj: Any) -> Kernel:
-    if isinstance(obj, DenseSum):
-        dense = DenseKernel(obj)
-        dense.write_sum()
-        return dense
-    source = _code_object(obj)
-    kind, write = TEMPLATES[source.template_name]
-    kernel = kind(obj.name, obj.clock)
-    write(kernel, _code(source), source.recipe.options)
-    return kernel
+def _relying_on(promise: Promise, steps: list[Step], clock: Any) -> list[Step]:
+    """Without the work that the promise makes needless, and with a check that it is kept."""
+    sums = [place for place, step in enumerate(steps) if step.is_sum]
+    start = needless.settled_from(steps, {promise.zero}, max(sums, default=len(steps)))
+    check, kernel = _check(f"the check that {promise.zero.name} is 0", clock)
+    kernel.lines.append(f"if ({kernel.array(promise.zero)}[0] != 0) return bf::BROKEN_PROMISE;")
+    rest = needless.while_zero(steps[start:], {promise.zero}, clock.dt_)
+    return needless.without_unread([*steps[:start], check, *rest], promise.unread)
 
 
-def in_python(obj: Any, reason: str) -> Step:
-    if isinstance(obj, DenseSum):
-        obj.lower()
-    return Step(obj, reason=reason)
+class Plans:
+    """`steps` has one step for each object. Unless `optimise` is set, the only plan is those steps as they are."""
 
+    def __init__(self, steps: list[Step], clock: Any, optimise: bool, promise: Promise | None = None) -> None:
+        self._clock = clock
+        self._optimise = optimise and hasattr(clock, "dt_")
+        steps = _relying_on(promise, steps, clock) if promise and self._optimise else steps
+        self.gates, fork = needless.find_gates(steps, clock.dt_) if self._optimise else ([], 0)
+        self._rest = steps[fork:]
+        self._kept = needless.carried(steps, clock.dt_) if self._optimise else set()
+        self._common = joined(steps[:fork], self._kept.union(*(step.reads for step in self._rest if step.kernel)))
+        if self.gates:
+            self._common.append(self._chooser())
 
-def _join(mean: Step, update: Step, steps: list[Step]) -> Kernel | None:
-    """One kernel for a batch mean and the state update of the same synapses, if that follows directly."""
-    line = mean.owner
-    if not (isinstance(mean.kernel, DenseKernel) and line.side == "synapse" and update.kernel is not None):
-        return None
-    if update.owner is not line.synapses.state_updater or update.owner.clock is not line.clock:
-        return None
-    fastest = min(getattr(step.owner.clock, "dt_", float("inf")) for step in steps)
-    others = [step.kernel for step in steps if step.kernel and step is not mean and step is not update]
-    private = line.clock.dt_ == fastest and not any(line.target_var in kernel.arrays for kernel in others)
-    kernel = DenseKernel(line)
-    return kernel if kernel.write_mean_and_update(update.owner.name, _code(update.owner.codeobj), private) else None
+    def _chooser(self) -> Step:
+        step, kernel = _check("the choice of a plan", self._clock)
+        bits = [f"({kernel.array(gate)}[0] == 0) << {place}" for place, gate in enumerate(self.gates)]
+        kernel.lines += [
+            f"const int64_t plan = {' | '.join(bits)};",
+            "if (plan != context->plan) return context->plan = plan, bf::OTHER_PLAN;",
+        ]
+        return step
 
+    def __len__(self) -> int:
+        return 1 << len(self.gates)
 
-def plan(objects: list[Any], join: bool) -> list[Step]:
-    """The steps of prepared objects, in schedule order. Without `join`, each object keeps a kernel of its own."""
-    steps = []
-    for obj in objects:
-        idle = type(obj).run is BrianObject.run and "run" not in vars(obj) and not obj.code_objects
-        if obj.active and (isinstance(obj, DenseSum) or not idle):
-            try:
-                steps.append(Step(obj, _kernel(obj)))
-            except NotFusable as reason:
-                steps.append(in_python(obj, str(reason)))
-    for position in reversed(range(len(steps) - 1) if join else []):
-        if kernel := _join(steps[position], steps[position + 1], steps):
-            steps[position : position + 2] = [Step(steps[position].owner, kernel)]
-    return steps
+    def steps(self, number: int) -> list[Step]:
+        """Bit k of a plan's `number` says that gate k is zero."""
+        if not self._optimise:
+            return self._rest
+        zeros = {gate for place, gate in enumerate(self.gates) if number >> place & 1}
+        rest = needless.with_unread_marked(needless.while_zero(self._rest, zeros, self._clock.dt_), self._kept)
+        return [*self._common, *joined(rest, self._kept)]

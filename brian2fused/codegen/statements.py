@@ -12,7 +12,7 @@ from brian2.core.functions import DEFAULT_CONSTANTS
 from brian2.core.variables import ArrayVariable, Constant, Subexpression
 from brian2.utils.stringtools import get_identifiers
 
-from .expressions import SCALAR_TYPES, NotVectorisable, Translator, Value, literal
+from .expressions import LARGEST_COUNT, SCALAR_TYPES, NotVectorisable, Translator, Value, literal
 from .kernel import Kernel, NotFusable, aligned_zeros, c_type, nest
 
 SMALLEST_VECTOR_LOOP = 4  # reading what a partial vector has just written stalls the processor
@@ -33,6 +33,25 @@ class Code:
     owner: Any
     unconditional: frozenset[str] = frozenset()
     pointers: Mapping[Any, str] = field(default_factory=dict)  # variables whose values are elsewhere
+    given: Mapping[str, str] = field(default_factory=dict)  # names that stand for vectors in C++
+
+    @property
+    def arrays(self) -> dict[str, ArrayVariable]:
+        """Those that the statements name."""
+        names = {name for line in self.statements for name in (line.var, *get_identifiers(line.expr))}
+        found = {name: self.variables.get(name) for name in sorted(names)}
+        return {name: variable for name, variable in found.items() if isinstance(variable, ArrayVariable)}
+
+    @property
+    def writes(self) -> set[ArrayVariable]:
+        targets = {line.var for line in self.statements}
+        return {variable for name, variable in self.arrays.items() if name in targets}
+
+    @property
+    def reads(self) -> set[ArrayVariable]:
+        names = {name for line in self.statements for name in get_identifiers(line.expr)}
+        names |= {line.var for line in self.statements if line.inplace}
+        return {variable for name, variable in self.arrays.items() if name in names}
 
 
 def _kind(dtype: Any) -> str:
@@ -70,13 +89,14 @@ def apart_by_type(code: Code) -> list[Code]:
     scalar, looping = ([line for line in code.statements if line.scalar == kind] for kind in (True, False))
     if len(looping) < 2 or looping[0].var != "not_refractory" or _array_types(code, looping[1:]) != {"float"}:
         return [code]
-    is_repeatable = all(line.op == ":=" and not get_identifiers(line.expr) & _stateful(code) for line in scalar)
+    is_repeatable = all(line.op == ":=" and not get_identifiers(line.expr) & stateful(code) for line in scalar)
     if not is_repeatable or _array_types(code, looping[:1]) != {"double"}:
         return [code]
     return [replace(code, statements=[*scalar, *part]) for part in (looping[:1], looping[1:])]
 
 
-def _stateful(code: Code) -> set[str]:
+def stateful(code: Code) -> set[str]:
+    """The functions whose calls have effects, such as those that draw random numbers."""
     return {name for name, variable in code.variables.items() if not getattr(variable, "stateless", True)}
 
 
@@ -89,6 +109,8 @@ class Body:
     def __init__(self, kernel: Kernel, code: Code, lane: str | None = None, size: int | None = None) -> None:
         self.kernel, self.code, self.lane, self.size = kernel, code, lane, size
         self.independent = True  # whether threads may share out the elements
+        self.writes: set[str] = set()  # the pointers through which it stores
+        self._only_assigned = code.writes - code.reads
         self._translator = Translator(kernel, code.variables, code.owner, lane, self.value, self._draw)
         self._once = self._translator.hoisted
         self._each: list[str] = []
@@ -151,6 +173,8 @@ class Body:
 
     def value(self, name: str) -> Value:
         key = self._key(name)
+        if key not in self._values and name in self.code.given:
+            self._values[key] = Value(self.code.given[name], "float", vector=True)
         if key not in self._values:
             variable = self.code.variables[name]
             self._values[key] = self._read(name) if isinstance(variable, ArrayVariable) else self._constant(name)
@@ -164,7 +188,8 @@ class Body:
             raise NotFusable(f"'{name}' is neither an array nor a real number")
         kind = _kind(variable.dtype)
         argument = (self.kernel.real if kind == "float" else self.kernel.integer)(self._hint(name), variable.get_value)
-        return Value(f"bool({argument})" if kind == "bool" else argument, kind)
+        is_large = kind == "int" and abs(variable.get_value()) > LARGEST_COUNT
+        return Value(f"bool({argument})" if kind == "bool" else argument, kind, needs_double=bool(is_large))
 
     def _hint(self, name: str) -> str:
         """Brian's generated names hold those of groups, which change when a notebook cell is rerun."""
@@ -173,9 +198,9 @@ class Body:
         variable = self.code.variables.get(name)
         return "temporary" if variable is None or variable.name.startswith("_") else str(variable.name)
 
-    def _address(self, name: str) -> tuple[str, str]:
+    def _address(self, name: str, written: bool) -> tuple[str, str]:
         variable, index = self.code.variables[name], self.code.indices[name]
-        pointer = self.code.pointers.get(variable) or self.kernel.array(variable)
+        pointer = self.code.pointers.get(variable) or self.kernel.array(variable, written)
         if variable.scalar or index in ("0", "_idx") or index[0] in "=~":
             return pointer, "0" if variable.scalar else index.lstrip("=~")
         if self.lane:
@@ -189,13 +214,13 @@ class Body:
 
     def _read(self, name: str) -> Value:
         variable = self.code.variables[name]
-        pointer, index = self._address(name)
+        pointer, index = self._address(name, written=variable in self._only_assigned)
         local, kind = self.kernel.fresh(self._hint(name)), _kind(variable.dtype)
         uniform = index == "0" and (variable.scalar or self._key(name) not in self._written)
         if uniform or not self.lane:
             (self._once if uniform else self._each).append(f"{SCALAR_TYPES[kind]} {local} = {pointer}[{index}];")
             self.independent &= not uniform or all(key[0] is not variable for key in self._written)
-            return Value(local, kind, grows_with_time=uniform and variable.name == "t")
+            return Value(local, kind, needs_double=uniform and (variable.name == "t" or kind == "int"))
         across = self.code.indices[name][0] == "~"
         if index == "0" or (c_type(variable.dtype) != self.lane and (kind != "bool" or across)):
             raise NotVectorisable
@@ -208,7 +233,7 @@ class Body:
         return Value(local, kind, vector=True)
 
     def _draw(self, distribution: str) -> Value:
-        self.independent = False
+        self.independent, self.kernel.draws = False, True
         call = f"bf::{distribution}(context)"
         if not self._looping or self.size is None:
             if self._looping and self.lane:
@@ -245,10 +270,16 @@ class Body:
             if isinstance(self.code.variables.get(name), ArrayVariable):
                 written[self._key(name)] = name
                 self.value(name)
-            lines.append(self._assignment(name, self._right_side(statement), _kind(statement.dtype)))
+            value, kind = self._right_side(statement), _kind(statement.dtype)
+            if self._looping and self.lane and self._key(name) not in written:
+                self._values.pop(name, None)  # a temporary; if it is the same for all lanes, it stays out of the loop
+                (lines if value.vector else self._once).append(self._assignment(name, value, kind, value.vector))
+            else:
+                lines.append(self._assignment(name, value, kind, self._looping and bool(self.lane)))
         for name in written.values():
-            pointer, index = self._address(name)
+            pointer, index = self._address(name, written=True)
             local = self.value(name)
+            self.writes.add(pointer)
             self.independent &= index != "0"
             if local.vector:
                 store = "store_truth" if local.kind == "bool" else "store"
@@ -263,8 +294,8 @@ class Body:
             return f"{c_type(variable.dtype)}({SCALAR_TYPES[kind]}({code}))"
         return code
 
-    def _assignment(self, name: str, value: Value, kind: str) -> str:
-        vector, key = self._looping and bool(self.lane), self._key(name)
+    def _assignment(self, name: str, value: Value, kind: str, vector: bool) -> str:
+        key = self._key(name)
         known = self._values.get(key)
         kind, code = known.kind if known else kind, value.code
         if vector:
@@ -277,8 +308,10 @@ class Body:
             code = self._narrowed(name, code, kind)
         if known is None:
             local = self.kernel.fresh(self._hint(name))
-            self._values[key] = Value(local, kind, vector, value.grows_with_time)
+            self._values[key] = Value(local, kind, vector, value.needs_double)
             return f"{'auto' if vector else SCALAR_TYPES[kind]} {local} = {code};"
+        if value.needs_double and not vector:
+            self._values[key] = replace(known, needs_double=True)
         guard = getattr(self.code.variables.get(name), "conditional_write", None)
         if guard is None or guard.name in self.code.unconditional:
             return f"{known.code} = {code};"

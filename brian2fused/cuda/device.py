@@ -118,15 +118,16 @@ class TunedDevice(brian2cuda.device.CUDAStandaloneDevice):
         )
 
     def network_run(self, net: Any, *arguments: Any, level: int = 0, **options: Any) -> None:
+        objects = [obj for obj in net.sorted_objects if obj.active]  # Brian's implicit network forgets them after a run
         super().network_run(net, *arguments, level=level + 1, **options)
         lines = next(entry[1] for kind, entry in reversed(self.main_queue) if kind == "run_network")
-        objects = [obj for obj in net.sorted_objects if obj.active]
         conditions = gates(objects)
         self.launches_per_step = sum(len(obj.code_objects) for obj in objects) - len(conditions)
         for name, condition in conditions.items():
             gated = f", +[] {{ if ({condition}) _run_{name}(); }});"
             lines[:] = [line.replace(f", _run_{name});", gated) for line in lines]
-        lines[:] = ["{", HELPERS, *lines, *(f"_resize_{name}(0);" for name in self.buffered), "}"]
+        monitors = [code.name for obj in objects for code in obj.code_objects if code.name in self.buffered]
+        lines[:] = ["{", HELPERS, *lines, *(f"_resize_{name}(0);" for name in monitors), "}"]
 
 
 all_devices[NAME] = TunedDevice()

@@ -42,8 +42,7 @@ class Lowering:
     def __init__(self, line: DenseSum) -> None:
         self.line, self.flat, self.side = line, line.flattened, line.side
         self.batch, (self.pre, self.post) = line.synapses.batch, line.synapses.shape
-        self.sizes = {"pre": self.batch * self.pre, "post": self.batch * self.post, "synapse": self.pre * self.post}
-        self.sizes["copy"] = self.batch * self.sizes["synapse"]
+        self.sizes = line.synapses.sizes
         self.variables = dict(self.flat.variables, dense_target=line.target_var)
         self.dtype = np.dtype(line.target_var.dtype)
         self.mean = 1 / self.batch if self.side == "synapse" else 1.0
@@ -62,7 +61,9 @@ class Lowering:
         else:
             if terms:
                 warnings.warn(
-                    "cuBLAS was not found, so large dense sums are slow. Install nvidia-cublas.", stacklevel=1
+                    "No cuBLAS for the toolkit's version of CUDA was found, so large dense sums are slow. Install "
+                    "nvidia-cublas, or nvidia-cublas-cu12 for CUDA 12.",
+                    stacklevel=1,
                 )
             self._gather()
         return self.code_objects

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import itertools
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 SIDES = ("pre", "synapse", "post")
 MOST_TERMS = 8
@@ -107,3 +107,40 @@ def _merge(terms: list[Term]) -> list[Term]:
         else:
             merged.append(term)
     return merged
+
+
+def one_sided(expression: str, sides: Mapping[str, str]) -> tuple[str, dict[str, tuple[str, str]]]:
+    """The expression with a name for each largest part of one side alone; and each name's side and part.
+
+    A division by something uniform becomes a product, as in Brian's own code.
+    """
+    parts: dict[str, tuple[str, str]] = {}
+
+    def used(node: ast.expr) -> set[str]:
+        return {sides[name.id] for name in ast.walk(node) if isinstance(name, ast.Name) and name.id in sides}
+
+    class Namer(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> ast.AST:
+            if not isinstance(node, ast.expr) or not (found := used(node)):
+                return node
+            if len(found) == 1 and found <= set(SIDES):
+                parts[name := f"part{len(parts)}"] = (found.pop(), ast.unparse(node))
+                return ast.Name(name, ast.Load())
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div) and not used(node.right):
+                node = ast.BinOp(node.left, ast.Mult(), ast.BinOp(ast.Constant(1.0), ast.Div(), node.right))
+            return self.generic_visit(node)
+
+    return ast.unparse(Namer().visit(ast.parse(expression.strip(), mode="eval").body)), parts
+
+
+def in_arithmetic(expression: str) -> set[str]:
+    """The names whose values reach the result other than through a comparison."""
+
+    def names(node: ast.AST) -> Iterable[str]:
+        if isinstance(node, ast.Name):
+            yield node.id
+        elif not isinstance(node, ast.Compare):
+            for child in ast.iter_child_nodes(node):
+                yield from names(child)
+
+    return set(names(ast.parse(expression.strip(), mode="eval")))

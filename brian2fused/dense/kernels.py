@@ -2,44 +2,54 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections import defaultdict
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from brian2.codegen.statements import Statement
-from brian2.core.variables import ArrayVariable
 
-from ..codegen.kernel import LARGE_WORK, MOST_THREADS, Kernel, NotFusable, aligned_zeros, c_type, nest
+from .. import cost
+from ..codegen.expressions import NotVectorisable
+from ..codegen.kernel import MOST_THREADS, Kernel, nest
 from ..codegen.statements import Body, Code
 from .factorise import SIDES, Term, accurate_terms
+from .listed import ListedKernel
+from .one_pass import SMALL_BATCH, OnePass, fits_a_pass
+from .operands import SynapseKernel, shared_for
 from .sums import DenseSum
 
-BARRIER = "bf::barrier(context, parts);"
 LARGEST_STRIP = 16_384  # synapses; it lies on the stack
 
 
-def _shared_for(name: str, count: int) -> str:
-    begin, end = (f"bf::portion({count}, {part}, parts)" for part in ("part", "part + 1"))
-    return f"for (int64_t {name} = {begin}, end = {end}; {name} < end; {name}++) {{"
+def sum_kernel(line: DenseSum) -> Kernel:
+    """The kernel that computes one sum on its own."""
+    synapses = line.synapses
+    if not synapses.is_sparse:
+        dense = DenseKernel(line)
+        dense.write_sum()
+        return dense
+    if (
+        synapses.batch > SMALL_BATCH
+        and line.suits_vectors
+        and "copy" not in (line.side, *line.flattened.sides.values())
+    ):
+        with contextlib.suppress(NotVectorisable):
+            (listed := ListedKernel(line)).write_across_copies()
+            return listed
+    if fits_a_pass(synapses, [line]):
+        return OnePass(synapses, [line], set(), line.clock)
+    (listed := ListedKernel(line)).write_one_by_one()
+    return listed
 
 
-class DenseKernel(Kernel):
-    """Computes one `DenseSum`."""
+class DenseKernel(SynapseKernel):
+    """Computes one `DenseSum` over all pairs of neurons."""
 
     def __init__(self, line: DenseSum) -> None:
-        super().__init__(line.name, line.clock)
+        super().__init__(line.name, line.clock, line.synapses, line.target_var)
         self.needs("matrix.h")
         self.line, self.flat, self.side = line, line.flattened, line.side
-        self.batch, (self.pre, self.post) = line.synapses.batch, line.synapses.shape
-        self.sizes = {"pre": self.batch * self.pre, "post": self.batch * self.post, "synapse": self.pre * self.post}
-        self.sizes["copy"] = self.batch * self.sizes["synapse"]
-        self.dtype = line.target_var.dtype
-        self.real_type = c_type(self.dtype)
-        if self.real_type not in ("float", "double"):
-            raise NotFusable(f"it sums onto '{line.target_var.name}', which is not a floating-point variable")
-        self.work = self.sizes["synapse"] * (self.batch + 12) / 40_000  # fetching a weight costs a dozen products
+        self.work = cost.of_sum(line.synapses)
         self.inner = [side for side in SIDES if side != self.side]
         self.terms = (
             None
@@ -50,48 +60,19 @@ class DenseKernel(Kernel):
         if self.side == "synapse" and self.batch == 1 and not self.only_products:
             self.terms = None  # there is no sum, so nothing to gain
 
-    def _code(self, statement: str, indices: dict[str, str], buffers: dict[str, str]) -> Code:
-        """`statement` as code, with an index for each side, and further arrays that lie along the loop."""
-        variables = dict(self.flat.variables)
-        located: dict[str, str] = defaultdict(lambda: "0")
-        located.update({name: indices.get(side, "0") for name, side in self.flat.sides.items()})
-        pointers = {}
-        for name, pointer in buffers.items():
-            variables[name] = ArrayVariable(name, None, 0, None, dtype=self.dtype)
-            located[name], pointers[variables[name]] = "_idx", pointer
-        target, operator, expression = statement.split(" ", 2)
-        statements = [Statement(target, operator, expression, "", self.dtype)]
-        return Code(statements, variables, located, self.line.synapses, pointers=pointers)
-
-    def _scratch(self, hint: str, size: int) -> str:
-        return self.buffer(hint, aligned_zeros(size, self.dtype))
-
-    def _assign(self, side: str, statement: str, buffers: dict[str, str]) -> None:
-        body = Body.fastest(self, self._code(statement, {side: "_idx"}, buffers), self.sizes[side])
-        self.work *= body.independent
-        self.lines += [*body.before, *body.shared_loop(str(self.sizes[side]))]
-
     def _operand(self, term: Term, side: str) -> str:
-        """An array that holds the term's factor on one side."""
         if side not in term:
             return self.buffer("ones", np.ones(self.sizes[side], self.dtype))
-        factor = term[side]
-        variable = self.flat.variables.get(factor)
-        if isinstance(variable, ArrayVariable) and np.dtype(variable.dtype) == self.dtype:
-            return self.array(variable)
-        values = self._scratch(f"{side}_factor", self.sizes[side])
-        self._assign(side, f"factor = {factor}", {"factor": values})
-        self.lines.append(BARRIER)
-        return values
+        return self.operand(self.flat, term[side], side)
 
     def _prepare(self, term: Term) -> dict[str, str]:
-        body = Body(self, self._code(f"scale := {term.get('uniform', 1)}", {}, {}))
+        body = Body(self, self.code(self.flat, f"scale := {term.get('uniform', 1)}", {}))
         scale = body.value("scale").code + (f" * {1 / self.batch!r}" if self.side == "synapse" else "")
         self.lines += [*body.before, *body.inside]
         return {"scale": scale, **{side: self._operand(term, side) for side in self.inner}}
 
-    def _product(self, operands: dict[str, str], out: str, add: bool) -> str:
-        """The call of one matrix product."""
+    def _product(self, operands: dict[str, str], out: str, add: bool) -> None:
+        """Adds the call of one matrix product."""
         batch, pre, post = self.batch, self.pre, self.post
         # A single column is also a single row, so the better of the two layouts can be chosen.
         forward = "bf::TRANSPOSED" if post == 1 else "bf::ROW_MAJOR"
@@ -104,45 +85,47 @@ class DenseKernel(Kernel):
         first, second, method, share = operands[a], operands[b], "run", "part, parts"
         if self.side == "synapse" and batch == post == 1:
             shape, first, second = (1, shape[0], 1, 1, 1, "bf::ROW_MAJOR"), second, first
-        if self.side == "post" and post > 1 and self.work >= LARGE_WORK and pre >= MOST_THREADS and pre > 2 * batch:
-            spare = self.pointer(
-                "spare", self.dtype, lambda: aligned_zeros((self.threads - 1) * batch * post, self.dtype)
-            )
+        if (
+            self.side == "post"
+            and post > 1
+            and self.work >= cost.LARGE_WORK
+            and pre >= MOST_THREADS
+            and pre > 2 * batch
+        ):
+            spare = self.scratch_for_each_thread("spare", batch * post)
             method, share = "run_by_rows_of_b", f"{spare}, context, {share}"
         product = f"bf::Product<{self.real_type}, {', '.join(map(str, shape))}>::{method}<{str(add).lower()}>"
-        return f"{product}({first}, {second}, {out}, {operands['scale']}, {share});"
+        self.stage([f"{product}({first}, {second}, {out}, {operands['scale']}, {share});"], {out})
 
-    def _outer_products(self, operands: dict[str, str]) -> str:
-        """The name of an object that gives rows of a batch mean."""
-        name, size = self.fresh("outer"), self.batch * -(-self.post // 16) * 16
-        spare = self.pointer("spare", self.dtype, lambda: aligned_zeros(self.threads * size, self.dtype))
+    def _outer_products(self, operands: dict[str, str], lines: list[str]) -> str:
+        """The name of an object that gives rows of a batch mean. Its declaration is added to `lines`."""
+        name, spare = self.fresh("outer"), self.scratch_for_each_thread("spare", self.batch * -(-self.post // 16) * 16)
         kind = f"bf::OuterProducts<{self.real_type}, {self.pre}, {self.post}, {self.batch}>"
-        self.lines.append(f"const {kind} {name}({operands['pre']}, {operands['post']}, {spare}, part);")
+        lines.append(f"const {kind} {name}({operands['pre']}, {operands['post']}, {spare}, part);")
         return name
 
     def write_sum(self) -> None:
-        out = self.array(self.line.target_var)
+        out = self.array(self.line.target_var, written=True)
         if self.terms is None:
             return self._plain_loop(out)
         direct = [term for term in self.terms if self.side not in term]
         for position, term in enumerate(direct):
-            self.lines.append(self._product(self._prepare(term), out, position > 0))
+            self._product(self._prepare(term), out, position > 0)
         if self.only_products:
             return None
         buffers, parts = {"out": out}, ["out"] if direct else []
         for term in (term for term in self.terms if self.side in term):
             name = f"product{len(buffers)}"
-            buffers[name] = self._scratch("product", self.sizes[self.side])
-            self.lines.append(self._product(self._prepare(term), buffers[name], False))
+            buffers[name] = self.scratch("product", self.sizes[self.side])
+            self._product(self._prepare(term), buffers[name], False)
             parts.append(f"({term[self.side]})*{name}")
-        self.lines.append(BARRIER)
-        return self._assign(self.side, f"out = {' + '.join(parts) or '0'}", buffers)
+        return self.assign(self.flat, self.side, f"out = {' + '.join(parts) or '0'}", buffers)
 
     def _plain_loop(self, out: str) -> None:
         batch, pre, post = self.batch, self.pre, self.post
         places = {"pre": f"~b * {pre} + i", "post": f"=b * {post} + _idx", "synapse": f"=i * {post} + _idx"}
         places["copy"] = f"=(b * {pre} + i) * {post} + _idx"
-        code = self._code(f"term := {self.flat.expression}", places, {})
+        code = self.code(self.flat, f"term := {self.flat.expression}", places)
         same_type = all(
             np.dtype(getattr(code.variables[name], "dtype", None)) == self.dtype for name in self.flat.sides
         )
@@ -167,12 +150,8 @@ class DenseKernel(Kernel):
             outer, count, inner, length = "b", batch, "i", pre
         else:
             outer, count, inner, length = "i", pre, "b", batch
-        self.lines += [
-            *body.before,
-            *nest(
-                _shared_for(outer, count), nest(f"for (int64_t {inner} = 0; {inner} < {length}; {inner}++) {{", each)
-            ),
-        ]
+        loop = nest(f"for (int64_t {inner} = 0; {inner} < {length}; {inner}++) {{", each)
+        self.stage([*body.before, *nest(shared_for(outer, count), loop)], {out})
 
     def _strip_rows(self) -> int:
         """About as many rows as stay in cache, in an even number of strips so that two threads get equal shares."""
@@ -189,17 +168,18 @@ class DenseKernel(Kernel):
         If the mean is `private`, no other kernel reads it, and it is stored only when Python may look.
         Returns whether the two can be joined like this.
         """
-        variable: Any = self.line.target_var
-        written = {update.variables.get(statement.var) for statement in update.statements}
-        if not self.only_products or written & {variable, *self.flat.variables.values()}:
+        variable = self.line.target_var
+        if not self.only_products or update.writes & {variable, *self.flat.variables.values()}:
             return False
         self.label += f", {label}"
-        terms = [(self._outer_products(each), each["scale"]) for each in map(self._prepare, self.terms or [])]
+        set_up: list[str] = []
+        terms = [(self._outer_products(each, set_up), each["scale"]) for each in map(self._prepare, self.terms or [])]
         rows = self._strip_rows()
         body = Body.fastest(self, replace(update, pointers={variable: "(strip - first)"}), self.sizes["synapse"])
-        place = f"{self.array(variable)} + first"
+        mean = self.array(variable, written=True)
+        place = f"{mean} + first"
         if private and rows * self.post <= LARGEST_STRIP:
-            self.lines.append(f"alignas(64) {self.real_type} scratch[{rows * self.post}];")
+            set_up.append(f"alignas(64) {self.real_type} scratch[{rows * self.post}];")
             place = f"context->observed ? {place} : scratch"
 
         def products(count: int) -> list[str]:
@@ -217,5 +197,5 @@ class DenseKernel(Kernel):
             *(nest("else {", products(rest)) if rest else []),
             *body.loop("first", f"first + (whole ? {rows} : {rest}) * {self.post}"),
         ]
-        self.lines += [*body.before, *nest(_shared_for("k", strips), each)]
+        self.stage([*set_up, *body.before, *nest(shared_for("k", strips), each)], {mean, *body.writes})
         return body.independent

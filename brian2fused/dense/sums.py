@@ -6,6 +6,7 @@ import ast
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from brian2 import DimensionMismatchError, Function, get_device
 from brian2.core.base import weakproxy_with_fallback
 from brian2.core.variables import ArrayVariable, Subexpression, Variables
@@ -14,8 +15,14 @@ from brian2.parsing.expressions import parse_expression_dimensions
 from brian2.synapses.synapses import SummedVariableUpdater
 from brian2.units.fundamentalunits import get_unit
 
+from .factorise import in_arithmetic, one_sided
+
 STOCK_INDICES = {"pre": "_dense_pre", "post": "_dense_post", "synapse": "_dense_weight", "copy": "_dense_copy"}
 STOCK_COUNT = "_dense_count"
+
+
+def is_cuda(device: Any) -> bool:
+    return any(kind.__name__ == "CUDAStandaloneDevice" for kind in type(device).__mro__)
 
 
 @dataclass
@@ -54,6 +61,21 @@ class DenseSum(SummedVariableUpdater):
 
     def before_run(self, run_namespace: Any) -> None:
         CodeRunner.before_run(self, run_namespace)
+
+    @property
+    def suits_vectors(self) -> bool:
+        """Whether the parts of one side can be computed beforehand, without losing digits in the target's type."""
+        flat = self.flattened
+        if "all" in flat.sides.values():
+            return False
+        parts = one_sided(flat.expression, flat.sides)[1].values()
+        variables = (flat.variables[name] for _, part in parts for name in in_arithmetic(part))
+        return np.dtype(self.target_var.dtype) != np.float32 or all(
+            np.dtype(variable.dtype) in (np.float32, bool)
+            or (variable.scalar and variable.name not in ("t", "timestep"))
+            for variable in variables
+            if isinstance(variable, ArrayVariable)
+        )
 
     def _locate(self, name: str, side: str) -> tuple[str, Any, str]:
         """The side and the group that a name belongs to, and its name there."""
@@ -115,7 +137,7 @@ class DenseSum(SummedVariableUpdater):
             )
         self.code_objects[:] = []
         device = get_device()
-        if any(kind.__name__ == "CUDAStandaloneDevice" for kind in type(device).__mro__):
+        if is_cuda(device):
             from ..cuda.sums import Lowering  # only now is brian2cuda known to be there
 
             self.code_objects[:] = map(weakproxy_with_fallback, Lowering(self).lower())

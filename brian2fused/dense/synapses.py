@@ -1,4 +1,4 @@
-"""All-to-all synapses whose state is shared by a batch of copies of a network."""
+"""Synapses between two layers, whose state is shared by a batch of copies of a network."""
 
 from __future__ import annotations
 
@@ -8,14 +8,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from brian2 import Equations, NeuronGroup, Quantity, second
+from brian2 import Equations, NeuronGroup, Quantity, get_device, second
 from brian2.equations.codestrings import Expression
 from brian2.equations.equations import DIFFERENTIAL_EQUATION, PARAMETER, SUBEXPRESSION, SingleEquation
 
 from .delay import DelayLine, delay_steps
-from .sums import STOCK_COUNT, STOCK_INDICES, DenseSum
+from .sums import STOCK_COUNT, STOCK_INDICES, DenseSum, is_cuda
 
 INDICES = {"index_pre": "_flat_index // N_post", "index_post": "_flat_index % N_post"}
+LISTED_INDICES = {"index_pre": "_listed_pre", "index_post": "_listed_post"}
+FIXED: dict[str, Any] = {"dtype": np.int32, "constant": True, "read_only": True}
 ABOUT_INDICES = "The indices of a synapse's two neurons are index_pre and index_post."
 
 
@@ -59,6 +61,8 @@ class DenseSynapses(NeuronGroup):
         The number of copies.
     delay : Quantity, optional
         All those lines see the pre-synaptic variables as they were this long ago, and zero until then.
+    present : array of bool in the shape (N_pre, N_post), optional
+        Only these synapses exist. The group has an element for each, in the order of ``np.nonzero(present)``.
     copy_events : mapping, optional
         Events of `copies`, for code that resets its variables.
     **kwargs
@@ -85,6 +89,7 @@ class DenseSynapses(NeuronGroup):
         name: str = "densesynapses*",
         *,
         delay: Quantity | None = None,
+        present: np.ndarray | None = None,
         copy_events: Mapping[str, str] | None = None,
         **kwargs: Any,
     ) -> None:
@@ -95,6 +100,8 @@ class DenseSynapses(NeuronGroup):
                 raise ValueError(f"batch = {batch} does not divide the {len(group)} neurons of '{group.name}'.")
         self.pre, self.post, self.batch = source, target, batch  # Brian takes a group with a `source` for a subgroup
         self.shape = (len(source) // batch, len(target) // batch)
+        self.is_sparse = present is not None
+        pairs = None if present is None else self._listed(present)
         self.model = Equations(model) if isinstance(model, str) else model
         self.sums: dict[str, DenseSum] = {}
         self.delay_line: DelayLine | None = None
@@ -106,8 +113,9 @@ class DenseSynapses(NeuronGroup):
             kwargs.setdefault("clock", target.clock)
         if copy_events and not lines.per_copy:
             kwargs["events"] = {**(kwargs.get("events") or {}), **copy_events}
-        super().__init__(self.shape[0] * self.shape[1], Equations(lines.own), name=name, **kwargs)
-        self._add_indices()
+        size = self.shape[0] * self.shape[1] if pairs is None else len(pairs[0])
+        super().__init__(size, Equations(lines.own), name=name, **kwargs)
+        self._add_indices(pairs)
         self.add_dependency(source)
         self.add_dependency(target)
         if lines.per_copy:
@@ -136,6 +144,60 @@ class DenseSynapses(NeuronGroup):
     def copies(self) -> NeuronGroup:
         return self if self._copies is None else self._copies
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The number of values on each side."""
+        return {"pre": len(self.pre), "post": len(self.post), "synapse": len(self), "copy": self.batch * len(self)}
+
+    @property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pre-synaptic and the post-synaptic neuron of each synapse."""
+        if not self.is_sparse:
+            return np.divmod(np.arange(len(self)), self.shape[1])
+        return self.variables["_listed_pre"].get_value(), self.variables["_listed_post"].get_value()
+
+    def as_matrix(self, values: np.ndarray) -> np.ndarray:
+        """From a last axis with a value for each synapse to the axes (pre, post). Absent synapses get zero."""
+        values = np.asarray(values)
+        if not self.is_sparse:
+            return values.reshape(*values.shape[:-1], *self.shape)
+        matrix = np.zeros((*values.shape[:-1], *self.shape), values.dtype)
+        matrix[..., *self.pairs] = values
+        return matrix
+
+    def from_matrix(self, matrix: np.ndarray) -> np.ndarray:
+        """The reverse of `as_matrix`. The last two axes need only broadcast to (pre, post)."""
+        matrix = np.broadcast_to(matrix, (*np.shape(matrix)[:-2], *self.shape))
+        return matrix[..., *self.pairs] if self.is_sparse else matrix.reshape(*matrix.shape[:-2], -1)
+
+    def rewire(self, present: np.ndarray) -> None:
+        """Between runs, move listed synapses to as many other places. Their variables keep their order."""
+        pairs = self._listed(present)
+        if not self.is_sparse or len(pairs[0]) != len(self):
+            raise ValueError(
+                f"'{self.name}' has {len(self):,} synapses, and cannot be rewired to {len(pairs[0]):,}. Make it with "
+                "present=, and give a mask with as many."
+            )
+        for side, indices in zip(("pre", "post"), pairs, strict=True):
+            self.variables[f"_listed_{side}"].set_value(indices)
+        if STOCK_COUNT in self.variables:
+            for side, values in self._stock_indices().items():
+                self.variables[STOCK_INDICES[side]].set_value(values)
+
+    def _listed(self, present: np.ndarray) -> tuple[np.ndarray, ...]:
+        if is_cuda(get_device()):
+            raise NotImplementedError(
+                "On a GPU, DenseSynapses connect all pairs. Multiply by a mask in place of present=."
+            )
+        if np.shape(present) != self.shape or np.asarray(present).dtype != bool:
+            raise ValueError(
+                f"present has the shape {np.shape(present)} and the type {np.asarray(present).dtype}. Give True or "
+                f"False for each pair of neurons, in the shape {self.shape}."
+            )
+        if not np.any(present):
+            raise ValueError("present has no synapse, and Brian has no empty groups. Leave these synapses out.")
+        return tuple(indices.astype(np.int32) for indices in np.nonzero(present))
+
     def group_of(self, side: str) -> NeuronGroup:
         return {"pre": self.pre, "post": self.post, "synapse": self, "copy": self.copies}[side]
 
@@ -149,11 +211,13 @@ class DenseSynapses(NeuronGroup):
         neurons = self.pre if side == "pre" else self.post
         return "synapse" if stem == "index" and "index" not in neurons.equations else side
 
-    def _add_indices(self) -> None:
+    def _add_indices(self, pairs: tuple[np.ndarray, ...] | None) -> None:
         self.variables.add_constant("N_pre", self.shape[0])
         self.variables.add_constant("N_post", self.shape[1])
         self.variables.add_reference("_flat_index", self, "i")
-        for name, expression in INDICES.items():
+        for side, values in zip(("pre", "post"), pairs or (), strict=False):
+            self.variables.add_array(f"_listed_{side}", len(self), values=values, **FIXED)
+        for name, expression in (INDICES if pairs is None else LISTED_INDICES).items():
             if self.side_of(name) == "synapse":
                 self.variables.add_subexpression(name, expression, dtype=np.int32)
 
@@ -247,21 +311,23 @@ class DenseSynapses(NeuronGroup):
                 raise KeyError(f"DenseSynapses have no '{identifier}' here. {ABOUT_INDICES}") from None
             raise
 
+    def _stock_indices(self) -> dict[str, np.ndarray]:
+        copy, weight = np.divmod(np.arange(self.sizes["copy"]), len(self))
+        (pre, post), (rows, columns) = self.shape, self.pairs
+        indices = {"pre": copy * pre + rows[weight], "post": copy * post + columns[weight], "synapse": weight}
+        if self._copies is not None:
+            indices["copy"] = np.arange(len(copy))
+        return {side: values.astype(np.int32) for side, values in indices.items()}
+
     def add_index_arrays(self) -> None:
         """List a synapse for each weight in each copy, over which stock devices take the sums."""
-        pre, post = self.shape
-        count = self.batch * pre * post
+        count = self.sizes["copy"]
         if STOCK_COUNT in self.variables:
             return
         if count >= 2**31:
             raise ValueError(
                 f"'{self.name}' has {count:,} synapses, too many for Brian's indices. Use a smaller batch."
             )
-        copy, weight = np.divmod(np.arange(count), pre * post)
-        indices = {"pre": copy * pre + weight // post, "post": copy * post + weight % post, "synapse": weight}
-        if self._copies is not None:
-            indices["copy"] = np.arange(count)
-        fixed: dict[str, Any] = {"dtype": np.int32, "constant": True, "read_only": True}
-        for side, values in indices.items():
-            self.variables.add_array(STOCK_INDICES[side], count, values=values.astype(np.int32), **fixed)
-        self.variables.add_array(STOCK_COUNT, 1, values=count, scalar=True, **fixed)
+        for side, values in self._stock_indices().items():
+            self.variables.add_array(STOCK_INDICES[side], count, values=values, **FIXED)
+        self.variables.add_array(STOCK_COUNT, 1, values=count, scalar=True, **FIXED)

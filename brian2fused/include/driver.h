@@ -8,7 +8,7 @@
 
 namespace bf {
 
-// Clock, Entry, Loop and Outcome are mirrored by program.py.
+// Clock, Entry, Plan, Loop and Outcome are mirrored by program.py.
 struct Clock {
     int64_t* timestep;
     double* t;
@@ -21,21 +21,28 @@ struct Entry {
     Kernel kernel;  // null: the object runs in Python
     const Arg* args;
     int64_t clock, parallel;
+    int64_t only_observed;  // nothing but Python reads what it writes
     double seconds;
+};
+
+// The plans agree as far as the kernel that chooses among them.
+struct Plan {
+    Entry* entries;  // null until it is first needed
+    int64_t count;
 };
 
 struct Loop {
     Context context;
     Clock* clocks;
-    Entry* entries;
-    int64_t clock_count, entry_count, fastest_clock;
+    Plan* plans;
+    int64_t clock_count, fastest_clock;
     int64_t position;  // the next entry, or -1 between steps
     int64_t threads, profile, stop;
     int64_t closing;  // the call is to end after the next step whose arrays are all up to date
     double t, budget;
 };
 
-enum Outcome { FINISHED = 3, PAUSED = 4, PYTHON = 5 };
+enum Outcome { FINISHED = 5, PAUSED = 6, PYTHON = 7 };
 
 inline double now() {
     timespec time;
@@ -124,11 +131,25 @@ inline bool begin_step(Loop& loop) {
 
 // The rest of a step without any bookkeeping, which would take a tenth of a small network's time.
 inline int run_directly(Loop& loop) {
-    const Entry *entry = loop.entries + loop.position, *const end = loop.entries + loop.entry_count;
+    const Plan& plan = loop.plans[loop.context.plan];
+    const Entry *entry = plan.entries + loop.position, *const end = plan.entries + plan.count;
+    const int64_t observed = loop.context.observed;
     int status = OK;
-    while (entry < end && !(status = entry->kernel(entry->args, &loop.context, 0, 1))) entry++;
-    loop.position = entry - loop.entries;
+    while (entry < end && (entry->only_observed > observed || !(status = entry->kernel(entry->args, &loop.context, 0, 1)))) entry++;
+    loop.position = entry - plan.entries;
     return status;
+}
+
+inline int run_with_bookkeeping(Loop& loop, Team& team) {
+    for (const Plan& plan = loop.plans[loop.context.plan]; loop.position < plan.count; loop.position++) {
+        Entry& entry = plan.entries[loop.position];
+        if (!loop.clocks[entry.clock].due || entry.only_observed > loop.context.observed) continue;
+        if (!entry.kernel) return PYTHON;
+        const double before = loop.profile ? now() : 0;
+        if (const int status = team.run(entry)) return status;
+        if (loop.profile) entry.seconds += now() - before;
+    }
+    return OK;
 }
 
 inline int run(Loop& loop) {
@@ -143,16 +164,8 @@ inline int run(Loop& loop) {
             if (loop.stop) return PAUSED;
             loop.position = 0;
         }
-        if (direct)
-            if (const int status = run_directly(loop)) return status;
-        for (; loop.position < loop.entry_count; loop.position++) {
-            Entry& entry = loop.entries[loop.position];
-            if (!loop.clocks[entry.clock].due) continue;
-            if (!entry.kernel) return PYTHON;
-            const double before = loop.profile ? now() : 0;
-            if (const int status = team.run(entry)) return status;
-            if (loop.profile) entry.seconds += now() - before;
-        }
+        while (const int status = direct ? run_directly(loop) : run_with_bookkeeping(loop, team))
+            if (status != OTHER_PLAN || !loop.plans[loop.context.plan].entries) return status;
         for (Clock* c = loop.clocks; c < loop.clocks + loop.clock_count; c++)
             if (c->due) {
                 const int64_t step = ++*c->timestep;

@@ -12,7 +12,8 @@ namespace bf {
 union Arg { void* p; double d; int64_t i; };
 
 // NEEDS_ROOM: the kernel changed nothing, and runs again once Python has emptied or grown its buffers.
-enum Status { OK = 0, NEEDS_ROOM = 1, BAD_INDEX = 2 };
+// OTHER_PLAN: the time step goes on with the kernels of the context's new plan.
+enum Status { OK = 0, NEEDS_ROOM = 1, BAD_INDEX = 2, BROKEN_PROMISE = 3, OTHER_PLAN = 4 };
 
 struct Twister {
     static constexpr int SIZE = 624;
@@ -28,6 +29,7 @@ struct Context {
     int32_t* has_gauss;  // the second number of a Gaussian pair waits here
     double* gauss;
     int64_t observed;  // whether Python may look at the arrays before the next step
+    int64_t plan;
     int64_t arrived, generation;
 };
 

@@ -157,9 +157,11 @@ template <class V, int N, int SIZE = N / 2> BF_INLINE void transpose(V (&rows)[N
     if constexpr (SIZE > 1) transpose<V, N, SIZE / 2>(rows);
 }
 
-template <class V> BF_INLINE Lane<V> total(V x) {
-    BF_UNROLL for (int n = LANES<Lane<V>>; n > 1; n /= 2) x = shuffle<Alternate<0>>(x, x) + shuffle<Alternate<1>>(x, x);
-    return x[0];
+template <int SIZE> struct Partner { static constexpr int at(int k, int) { return k ^ SIZE; } };
+
+template <class V, int SIZE = 1> BF_INLINE Lane<V> total(V x) {
+    if constexpr (SIZE == LANES<Lane<V>>) return x[0];
+    else return total<V, 2 * SIZE>(x + shuffle<Partner<SIZE>>(x, x));
 }
 
 // Lane k of the result is the total of rows[k].

@@ -16,6 +16,7 @@ from typing import Any
 import loky
 import numpy as np
 from brian2 import BrianObject, Function, Network, get_device, prefs, set_device
+from brian2.core.variables import Subexpression
 from brian2.devices.device import all_devices, reset_device
 
 import brian2fused
@@ -99,6 +100,39 @@ def prepare(settings: RunSettings, experiment: Experiment) -> None:
     halt.implementations.add_implementation("cpp", code, compiler_kwds={"headers": ['"network.h"']})
     group = circuit.group("halting", 1, "halted : 1", {"halt": halt})
     circuit.every_step(group, "halt", "halted = halt(finished)", "observe")
+
+
+def _behind(group: Any, name: str) -> set[Any]:
+    """The variable, or those that a subexpression is computed from."""
+    variable = group.variables.get(name)
+    if not isinstance(variable, Subexpression):
+        return {variable}
+    return {found for used in variable.identifiers for found in _behind(variable.owner, used)}
+
+
+def without_learning(experiment: Experiment) -> None:
+    """For a run in which `plastic` is always 0: the fused device leaves out errors, traces, gradients and optimisers.
+
+    Whatever a monitor records stays right, and so do the layers' `r` and `u`. Python must read no other variable of the
+    layers and their synapses.
+    """
+    device, circuit = get_device(), experiment.circuit
+    if not isinstance(device, brian2fused.FusedDevice):
+        return
+    learning = [group for group, _ in circuit.learned if isinstance(group, brian2fused.DenseSynapses)]
+    layers = [
+        *(layer for network in experiment.networks for layer in network.layers),
+        *(each.post for each in learning),
+    ]
+    groups = [*layers, *learning, *(each.copies for each in learning)]
+    own = {
+        group.variables[name]
+        for group in groups
+        for name in group.equations
+        if group.variables[name].owner.id == group.id
+    }
+    outputs = {variable for layer in layers for name in ("r", "u") for variable in _behind(layer, name)}
+    device.promise(circuit.signals.variables["plastic"], own - outputs)
 
 
 def run_standalone(settings: RunSettings, experiment: Experiment, network: Network, compile_only: bool = False) -> int:

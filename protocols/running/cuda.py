@@ -10,17 +10,16 @@ import re
 import shutil
 import subprocess
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from brian2 import BrianLogger, Network, NeuronGroup, StateMonitor, get_device, prefs
+from brian2 import BrianLogger, Network, StateMonitor, get_device, prefs
 
-from brian2fused.cuda.libraries import packaged
-from brian2fused.dense.sums import DenseSum
+from brian2fused import cost
+from brian2fused.cuda import libraries
 from neuron_models.errors import InputError, warn
 
 from . import gpus
@@ -29,8 +28,6 @@ DEVICE = "cuda_tuned"
 BACKEND = "devices.cuda_standalone.cuda_backend"
 FAST_MATH = ("-use_fast_math", "--use_fast_math", "-ffast-math")  # with these, a negative u**2.0 is NaN
 LAUNCH_MICROSECONDS = 5
-CPU_PRODUCTS_PER_MICROSECOND = 40_000  # on one core, where fetching a weight costs as much as a dozen
-CPU_STATES_PER_MICROSECOND = 2000
 
 
 def _nvcc() -> str | None:
@@ -65,16 +62,6 @@ def _root(nvcc: str) -> Path:
     plan = subprocess.run([nvcc, "--dryrun", "-E", "-x", "cu", os.devnull], capture_output=True, text=True, check=False)
     found = re.search(r"_HERE_=(.*)", plan.stderr)
     return Path(found[1]).parent if found else Path(nvcc).resolve().parents[1]
-
-
-def _curand_paths(root: Path, links: Path) -> dict[str, list[Path]]:
-    """If the toolkit comes without cuRAND, take the one from the extra."""
-    library = packaged("curand")
-    if (root / "include" / "curand.h").exists() or library is None:
-        return {}
-    (links / "libcurand.so").symlink_to(library)
-    home = library.parents[1]
-    return {"CPATH": [home / "include"], "LIBRARY_PATH": [links], "LD_LIBRARY_PATH": [home / "lib"]}
 
 
 def _is_news(record: logging.LogRecord) -> bool:
@@ -145,11 +132,7 @@ def toolchain(compile_only: bool) -> Iterator[dict[str, Any]]:
         # Brian adds the Python environment's folders, which we do not need, and brian2cuda does not quote them.
         wanted[f"codegen.cpp.{kind}"] = [folder for folder in prefs[f"codegen.cpp.{kind}"] if " " not in folder]
     with contextlib.ExitStack() as undo:
-        paths = _curand_paths(root, Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="curand-"))))
-        environment = {
-            key: os.pathsep.join(filter(None, [*map(str, added), os.environ.get(key)])) for key, added in paths.items()
-        }
-        undo.enter_context(_environment(**environment, CUDA_PATH=str(root)))
+        undo.enter_context(_environment(**libraries.environment(root, "curand", "curand.h"), CUDA_PATH=str(root)))
         BrianLogger.console_handler.addFilter(_is_news)
         undo.callback(BrianLogger.console_handler.removeFilter, _is_news)
         for forget in (gputools.reset_gpu_selection, gputools.reset_cuda_installation):  # of any other build
@@ -178,10 +161,7 @@ def check_fit(network: Network, duration: float) -> None:
             f"The run needs about {needed / 1e9:.2f} GB on the card, and the {card.name} has {card.memory / 1e9:.2f} "
             f"GB. Use smaller layers or a smaller batch, or record less. {gpus.OR_THE_CPU}"
         )
-    dense = [obj.synapses for obj in network.sorted_objects if isinstance(obj, DenseSum)]
-    on_cpu = sum(len(synapses) * (synapses.batch + 12) for synapses in dense) / CPU_PRODUCTS_PER_MICROSECOND
-    neurons = [obj for obj in network.sorted_objects if type(obj) is NeuronGroup]
-    on_cpu += sum(len(group) * len(group.equations.diff_eq_names) for group in neurons) / CPU_STATES_PER_MICROSECOND
+    on_cpu = cost.of_step(network.sorted_objects)
     if on_cpu < (on_gpu := LAUNCH_MICROSECONDS * device.launches_per_step):
         warn(
             f"This network is too small to gain from a GPU: a step's {device.launches_per_step} launches take an "

@@ -1,7 +1,7 @@
 {# An event monitor that does not ask the card for the number of events at every step.
 
    The card keeps the length of the record, in two places that take turns as the old and the new one. Now and then the
-   host reads it, and makes room for all that can happen until it looks again. #}
+   host reads it, and makes room for all that can happen until it looks again. Between runs the host has it. #}
 {# USES_VARIABLES { N, count, _source_start, _source_stop } #}
 {# WRITES_TO_READ_ONLY_VARIABLES { N, count } #}
 {% extends 'common_group.cu' %}
@@ -43,10 +43,17 @@ void _resize_{{codeobj_name}}(const int room)
     if (_lengths_{{codeobj_name}} == NULL)
     {
         CUDA_SAFE_CALL(cudaMalloc((void**)&_lengths_{{codeobj_name}}, 2*sizeof(int)));
-        CUDA_SAFE_CALL(cudaMemset(_lengths_{{codeobj_name}}, 0, 2*sizeof(int)));
     }
-    const int* latest = _lengths_{{codeobj_name}} + _calls_{{codeobj_name}} % 2;
-    CUDA_SAFE_CALL(cudaMemcpy(&length, latest, sizeof(int), cudaMemcpyDeviceToHost));
+    int* const latest = _lengths_{{codeobj_name}} + _calls_{{codeobj_name}} % 2;
+    if (_calls_{{codeobj_name}} == 0)
+    {
+        CUDA_SAFE_CALL(cudaMemcpy(latest, &length, sizeof(int), cudaMemcpyHostToDevice));
+    }
+    else
+    {
+        CUDA_SAFE_CALL(cudaMemcpy(&length, latest, sizeof(int), cudaMemcpyDeviceToHost));
+    }
+    if (room == 0) _calls_{{codeobj_name}} = 0;  // the run is over
     {% for name, variable in record_variables | dictsort %}
     THRUST_CHECK_ERROR({{get_array_name(variable, access_data=False, prefix='dev')}}.resize(length + room));
     {% endfor %}

@@ -1,0 +1,150 @@
+"""What remains of statements when some of their arrays are known to be zero.
+
+Zero times anything is taken as zero here, even times NaN. A statement goes if it assigns what its target holds already.
+"""
+
+from __future__ import annotations
+
+import ast
+import operator
+from collections.abc import Callable, Hashable, Mapping, Set
+from typing import Any
+
+import numpy as np
+from brian2.codegen.statements import Statement
+from brian2.core.variables import ArrayVariable
+from brian2.utils.stringtools import get_identifiers
+
+from .statements import Code, stateful
+
+# What is known of a value: it is a certain number, or it equals every value that has the same mark.
+Known = Hashable
+Folded = tuple[ast.expr, Known]
+COMPARISONS: dict[type, Callable[..., bool]] = {
+    **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
+    **{ast.Eq: operator.eq, ast.NotEq: operator.ne},
+}
+
+
+def _fold(node: ast.expr, known: Callable[[str], Known]) -> Folded:
+    match node:
+        case ast.Constant(value=number):
+            return node, number
+        case ast.Name(id=name):
+            return node, known(name)
+        case ast.UnaryOp(op=ast.USub() as op, operand=operand):
+            inner, value = _fold(operand, known)
+            return (inner, 0) if value == 0 else (ast.UnaryOp(op, inner), object())
+        case ast.BinOp(left=left, op=op, right=right):
+            return _fold_arithmetic(_fold(left, known), op, _fold(right, known))
+        case ast.Compare(left=left, ops=[comparison], comparators=[right]) if type(comparison) in COMPARISONS:
+            sides = [_fold(side, known)[1] for side in (left, right)]
+            if all(isinstance(side, int | float) for side in sides):
+                return node, int(COMPARISONS[type(comparison)](*sides))
+        case ast.Call(func=ast.Name(id="int"), args=[argument]) if (value := _fold(argument, known)[1]) in (0, 1):
+            return node, value
+        case ast.BoolOp(op=ast.And(), values=parts) if any(_fold(part, known)[1] == 0 for part in parts):
+            return node, 0
+    return node, object()
+
+
+def _fold_arithmetic(left: Folded, op: ast.operator, right: Folded) -> Folded:
+    a, b, zero = left[1], right[1], (ast.Constant(0), 0)
+    match op:
+        case ast.Mult() if a == 0 or b == 0:
+            return zero
+        case ast.Div() if a == 0 and b != 0:
+            return zero
+        case ast.Sub() if a == b:
+            return zero
+        case ast.Add() | ast.Sub() if b == 0:
+            return left
+        case ast.Add() if a == 0:
+            return right
+        case ast.Mult() if a == 1 or b == 1:
+            return right if a == 1 else left
+    return ast.BinOp(left[0], op, right[0]), object()
+
+
+def _parsed(expression: str) -> ast.expr:
+    return ast.parse(expression.strip(), mode="eval").body
+
+
+def is_zero(expression: str, variables: Mapping[str, Any], zeros: Set[ArrayVariable]) -> bool:
+    names = {name for name, variable in variables.items() if isinstance(variable, ArrayVariable) and variable in zeros}
+    return bool(names) and _fold(_parsed(expression), lambda name: 0 if name in names else object())[1] == 0
+
+
+class _Values:
+    """What is known of each name, as the statements run."""
+
+    def __init__(self, code: Code, zeros: Set[ArrayVariable]) -> None:
+        self.code, self.zeros = code, set(zeros)
+        self._known: dict[Any, dict[str, Known]] = {}  # for each array or temporary, by index
+
+    def _place(self, name: str) -> tuple[Any, str]:
+        variable = self.code.variables.get(name)
+        return (variable, self.code.indices[name]) if isinstance(variable, ArrayVariable) else (name, "")
+
+    def of(self, name: str) -> Known:
+        holder, index = self._place(name)
+        return 0 if holder in self.zeros else self._known.setdefault(holder, {}).setdefault(index, object())
+
+    def assign(self, name: str, value: Known) -> None:
+        holder, index = self._place(name)
+        is_array = isinstance(holder, ArrayVariable)
+        is_certain = getattr(holder, "conditional_write", None) is None
+        self.zeros.discard(holder)
+        # Storing may round, so an array equals nothing else afterwards, except zero.
+        self._known[holder] = {index: value if not is_array or (value == 0 and is_certain) else object()}
+        if is_array and holder.scalar and value == 0 and is_certain:
+            self.zeros.add(holder)
+
+
+def folded(code: Code, zeros: Set[ArrayVariable]) -> tuple[list[Statement], set[ArrayVariable]]:
+    """The statements that still change something, and the arrays that are zero after they have run."""
+    values, kept, drawing = _Values(code, zeros), [], stateful(code)
+    for line in code.statements:
+        names = get_identifiers(line.expr)
+        if names & drawing:
+            values.assign(line.var, object())
+            kept.append(line)
+            continue
+        whole = f"{line.var} {line.op[:-1]} ({line.expr})" if line.inplace else line.expr
+        node, value = _fold(_parsed(whole), values.of)
+        is_array = isinstance(code.variables.get(line.var), ArrayVariable)
+        if is_array and value == values.of(line.var):
+            continue
+        if not is_array and value not in (0, 1) and _is_whole(line):
+            value = object()
+        values.assign(line.var, value)
+        expression = ast.unparse(node)
+        if names <= get_identifiers(expression):
+            kept.append(line)
+        else:
+            assigning = "=" if line.inplace else line.op
+            kept.append(Statement(line.var, assigning, expression, line.comment, line.dtype, scalar=line.scalar))
+    return kept, values.zeros
+
+
+def _is_whole(line: Statement) -> bool:
+    """Whether a temporary holds whole numbers or truth values, so that it need not equal what it is given."""
+    return bool(np.dtype(line.dtype).kind != "f")
+
+
+def feeding(code: Code, statements: list[Statement], unread: Set[ArrayVariable]) -> list[Statement]:
+    """Without the statements that feed only `unread` arrays. Those that draw stay, as later random numbers follow."""
+    kept: list[Statement] = []
+    needed: set[Any] = set()
+    drawing = stateful(code)
+
+    def holder(name: str) -> Any:
+        variable = code.variables.get(name)
+        return variable if isinstance(variable, ArrayVariable) else name
+
+    for line in reversed(statements):
+        target, names = holder(line.var), get_identifiers(line.expr)
+        if target in needed or names & drawing or (isinstance(target, ArrayVariable) and target not in unread):
+            kept.append(line)
+            needed |= set(map(holder, names))
+    return kept[::-1]

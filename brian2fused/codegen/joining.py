@@ -1,0 +1,94 @@
+"""Joins the steps of one `DenseSynapses` into a kernel that goes over its weights once.
+
+A step may wait for a later one if nothing in between touches what it writes or writes what it reads.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Set
+from typing import Any
+
+from brian2.core.variables import ArrayVariable
+
+from ..dense.kernels import DenseKernel
+from ..dense.one_pass import Member, OnePass, Update, fits_a_pass, gains_from_a_pass
+from ..dense.sums import DenseSum
+from .kernel import Kernel
+from .step import Step
+
+
+def _member(step: Step, synapses: Any) -> Member | None:
+    if step.only_observed or step.is_joined or not step.is_pure:
+        return None
+    if isinstance(step.owner, DenseSum):
+        return step.owner if step.owner.synapses.id == synapses.id else None
+    if step.is_update and step.code is not None:
+        for side in ("synapse", "copy"):
+            if step.code.owner.id == synapses.group_of(side).id:
+                return Update(step.owner.name, side, step.code)
+    return None
+
+
+def _private(steps: list[Step], group: list[Step], kept: Set[ArrayVariable]) -> set[ArrayVariable]:
+    """What the group's sums write that no other kernel reads."""
+    others = [step for step in steps if step not in group and step.kernel is not None and not step.only_observed]
+    read = {variable for step in others for variable in step.reads}
+    return {variable for step in group if step.is_sum for variable in step.writes} - read - set(kept)
+
+
+def _can_wait(step: Step, steps: list[Step], group: list[Step]) -> bool:
+    """Whether it can run with the group, at the place of the last of them."""
+    between = steps[steps.index(step) + 1 : steps.index(group[-1])]
+    crossed = (other for other in between if other not in group)
+    return step.dt == group[-1].dt < math.inf and not any(map(step.conflicts_with, crossed))
+
+
+def _in_one_pass(
+    steps: list[Step], members: dict[Step, Member], synapses: Any, kept: Set[ArrayVariable]
+) -> tuple[list[Step], Kernel] | None:
+    group: list[Step] = []
+    for step in reversed(members):
+        if (not group or _can_wait(step, steps, group)) and fits_a_pass(
+            synapses, [members[each] for each in (step, *group)]
+        ):
+            group.insert(0, step)
+        elif not group:
+            return None
+    chosen = [members[step] for step in group]
+    if len(group) < 2 or not gains_from_a_pass(synapses, chosen):
+        return None
+    return group, OnePass(synapses, chosen, _private(steps, group, kept), group[-1].owner.clock)
+
+
+def _in_strips(
+    steps: list[Step], members: dict[Step, Member], synapses: Any, kept: Set[ArrayVariable]
+) -> tuple[list[Step], Kernel] | None:
+    """A batch mean that is a matrix product, with the update of the synapses that follows it."""
+    *earlier, last = members
+    update = members[last]
+    if synapses.is_sparse or not isinstance(update, Update) or update.side != "synapse":
+        return None
+    for step in reversed(earlier):
+        if step.is_sum and step.owner.side == "synapse" and _can_wait(step, steps, [last]):
+            kernel, group = DenseKernel(step.owner), [step, last]
+            if kernel.write_mean_and_update(update.name, update.code, bool(_private(steps, group, kept))):
+                return group, kernel
+    return None
+
+
+def joined(steps: list[Step], kept: Set[ArrayVariable]) -> list[Step]:
+    """The same work in fewer kernels. Sums that are not `kept` may be stored only when Python can look."""
+    everyone = {step.owner.synapses.id: step.owner.synapses for step in steps if step.is_sum}
+    for synapses in everyone.values():
+        members = {step: member for step in steps if (member := _member(step, synapses)) is not None}
+        while len(members) > 1:
+            found = _in_one_pass(steps, members, synapses, kept) or _in_strips(steps, members, synapses, kept)
+            if found is None:
+                members.popitem()
+                continue
+            group, kernel = found
+            whole = Step(group[-1].owner, kernel)
+            steps = [whole if step is group[-1] else step for step in steps if step not in group[:-1]]
+            members = {step: member for step, member in members.items() if step not in group}
+    return steps

@@ -1,0 +1,207 @@
+"""Passes over the weights, threads, work that is left out, and listed synapses."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import brian2 as b2
+import numpy as np
+import pytest
+from brian2 import ms
+from conftest import assert_agree, on
+from generated_rules import FEEDBACKS, GRADIENTS, after_some_steps, learning, sharing_small_work, states
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from brian2fused import DenseSynapses, Stepper
+
+ONE_PASS = (1, 37, 21, GRADIENTS[:2])
+
+
+def assert_threads_agree_with_numpy(dtype, *rule):
+    with on("runtime", dtype):
+        expected = after_some_steps(*rule)
+    for threads in (1, 2):
+        with on("fused", dtype, threads=threads), sharing_small_work():
+            found = after_some_steps(*rule)
+            assert not b2.get_device().fallbacks
+        for values, right in zip(found, expected, strict=True):
+            np.testing.assert_allclose(
+                values, right, atol=(1e-4 if dtype is np.float32 else 1e-12) * np.abs(right).max()
+            )
+
+
+def kernels():
+    """For each kernel of the last run, the ends of the names of the objects that it joins."""
+    labels = [line[3:].split(", ") for line in b2.get_device().source.splitlines() if line.startswith("// ")]
+    return [
+        {name.rpartition("_sum_")[2] if "_sum_" in name else name.rpartition("_")[2] for name in each}
+        for each in labels
+    ]
+
+
+def test_a_small_batch_goes_over_the_weights_once():
+    assert_threads_agree_with_numpy(np.float32, *ONE_PASS)
+    with on("fused", np.float32):
+        after_some_steps(*ONE_PASS)
+        assert {"f_post", "back_pre", "grad", "stateupdater"} in kernels()
+
+
+def test_traces_of_listed_synapses_on_threads():
+    assert_threads_agree_with_numpy(np.float32, 5, 37, 21, ["q_post*trace", GRADIENTS[1]], FEEDBACKS[0], 0.4)
+
+
+@pytest.mark.slow
+@settings(max_examples=25)
+@given(
+    st.sampled_from([np.float32, np.float64]),
+    st.sampled_from([1, 2, 4, 5, 9, 20]),
+    st.integers(2, 150),
+    st.integers(2, 70),
+    st.lists(st.sampled_from([*GRADIENTS, "q_post*trace"]), min_size=2, max_size=4, unique=True),
+    st.sampled_from(FEEDBACKS),
+    st.sampled_from([None, None, 0.6]),
+)
+@example(np.float32, 50, 300, 300, GRADIENTS[:3], FEEDBACKS[0], None)
+@example(np.float32, 8, 35, 32, ["q_post*trace"], FEEDBACKS[0], None)
+@example(np.float32, 3, 35, 5, ["q_post*trace"], FEEDBACKS[0], None)
+def test_generated_rules_on_one_and_two_threads(dtype, batch, pre, post, terms, feedback, density):
+    assert_threads_agree_with_numpy(dtype, batch, pre, post, terms, feedback, density)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("careless", [False, True])
+def test_threads_do_not_race(careless, tmp_path):
+    """Without the barriers ThreadSanitizer must complain, or it could not tell."""
+    library = subprocess.run(["g++", "-print-file-name=libtsan.so"], capture_output=True, text=True).stdout.strip()
+    if sys.platform != "linux" or not os.path.exists(library):
+        pytest.skip("GCC's ThreadSanitizer is not installed")
+    environment = os.environ | {
+        "LD_PRELOAD": library,
+        "CXX": "env -u LD_PRELOAD g++",
+        "BRIAN2FUSED_FLAGS": "-fsanitize=thread",  # and plain vectors, as it cannot see masked loads and stores
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    script = [sys.executable, Path(__file__).with_name("generated_rules.py"), *["--without-barriers"] * careless]
+    done = subprocess.run(["setarch", "-R", *script], env=environment, capture_output=True, text=True)
+    assert "finished" in done.stdout, done.stderr
+    assert ("ThreadSanitizer: data race" in done.stderr) == careless, done.stderr[:5000]
+
+
+@pytest.mark.parametrize("watched", ["f", "grad before", "grad after", "grad slowly", "python"])
+def test_whoever_reads_a_sum_gets_its_value(watched):
+    def script():
+        source, target, synapses = groups = learning(*ONE_PASS)
+        seen = []
+        watcher = {
+            "f": lambda: b2.StateMonitor(target, "f", True, when="groups", order=1),
+            "grad before": lambda: b2.StateMonitor(synapses, "grad", [3]),
+            "grad after": lambda: b2.StateMonitor(synapses, "grad", [3], when="end"),
+            "grad slowly": lambda: b2.StateMonitor(synapses, "grad", [3], dt=0.3 * ms),
+            "python": lambda: b2.NetworkOperation(lambda: seen.append(synapses.grad[3]), dt=0.3 * ms),
+        }[watched]()
+        b2.Network(groups, watcher).run(1.2 * ms, namespace={})
+        return [seen or getattr(watcher, watched.split()[0]), *states(source, target, synapses)]
+
+    assert_agree(script, np.float32, 1e-4)
+
+
+def test_looking_does_not_change_a_digit():
+    outcomes = []
+    for calls in (1, 12):
+        with on("fused", np.float32):
+            stepper = Stepper(b2.Network(groups := learning(*ONE_PASS)))
+            for _ in range(calls):
+                stepper.advance(12 // calls)
+            outcomes.append(states(*groups))
+    assert all((first == second).all() for first, second in zip(*outcomes, strict=True))
+
+
+def test_a_gate_of_zero_skips_the_update():
+    """It shows by a NaN that does not reach the weights."""
+    with on("fused", np.float32):
+        _, target, synapses = groups = learning(*ONE_PASS)
+        stepper = Stepper(b2.Network(groups))
+        stepper.advance(2)
+        weights, target.q = np.array(synapses.w[:]), np.nan
+        stepper.advance(2)
+        assert (
+            (synapses.w[:] == weights).all() and np.isfinite(synapses.m[:]).all() and np.isnan(synapses.grad[:]).all()
+        )
+        stepper.advance(1)
+        assert np.isnan(synapses.m[:]).all()
+
+
+def test_gates_in_any_brian_script():
+    """One is set by Python within the step, one gates half of a sum, and the noise's stream must go on."""
+
+    def script():
+        b2.seed(3)
+        model = """dv/dt = on*(1 - v)/ms : 1
+                   dn/dt = on*xi/ms**0.5 : 1
+                   dc/dt = (on*v - other*c)/ms : 1
+                   on : 1 (shared)
+                   other = int(t_in_timesteps % 3 == 0) : 1 (shared, constant over dt)"""
+        group = b2.NeuronGroup(600, model, method="euler")
+        group.v = "i/600."
+        group.run_regularly("c *= 1 - other/2\nv += other*c", when="end")
+
+        def switch():
+            group.on = 1 - group.on[:]
+
+        b2.Network(group, b2.NetworkOperation(switch, dt=0.2 * ms, when="groups", order=-1)).run(1.3 * ms, namespace={})
+        return group.v[:], group.n[:], group.c[:]
+
+    assert_agree(script)
+
+
+def test_a_promise_leaves_out_what_only_learning_reads(fused):
+    def outcome(promised, recorded=(), plastic=0):
+        source = b2.NeuronGroup(3, "r = sin(t/ms + i) : 1")
+        target = b2.NeuronGroup(4, "du/dt = (f - u)/ms : 1\ndq/dt = (u - q)/ms : 1\nf : 1", method="euler")
+        model = "f_post = w*r_pre : 1 (summed)\ndw/dt = -plastic*q_post*r_pre/ms : 1\nplastic : 1 (shared)"
+        synapses = DenseSynapses(source, target, model)
+        synapses.w, synapses.plastic = 1, plastic
+        monitor = b2.StateMonitor(target, ["u", *recorded], True)
+        if promised:
+            unread = [target.variables["u"], target.variables["q"], synapses.variables["w_drift"]]
+            b2.get_device().promise(synapses.variables["plastic"], unread)
+        b2.Network(source, target, synapses, monitor).run(1 * ms, namespace={})
+        return np.array(monitor.u), np.array(target.q[:])
+
+    (u, e), (same_u, no_e) = outcome(False), outcome(True)
+    assert (u == same_u).all() and e.all() and not no_e.any()
+    assert (outcome(True, ["q"])[1] == e).all()
+    with pytest.raises(RuntimeError, match="'plastic' is not 0 at t = 0"):
+        outcome(True, plastic=1)
+
+
+@pytest.mark.parametrize(("device", "batch"), [("runtime", 2), ("fused", 2)])
+def test_listed_synapses_are_a_masked_matrix(device, batch):
+    rng = np.random.default_rng(0)
+    present = rng.random((6, 30)) < 0.7
+    present[2] = False
+    x, y, w = rng.normal(size=(batch, 6)), rng.normal(size=(batch, 30)), rng.normal(size=present.shape)
+    with on(device):
+        source, target = b2.NeuronGroup(x.size, "x : 1\nback : 1"), b2.NeuronGroup(y.size, "y : 1\nf : 1")
+        source.x, target.y = x.ravel(), y.ravel()
+        model = """w : 1
+                   f_post = w*x_pre : 1 (summed)
+                   back_pre = w*y_post*(index_pre + index_post) : 1 (summed)
+                   grad = x_pre*y_post : 1 (batch mean)"""
+        synapses = DenseSynapses(source, target, model, batch, present=present)
+        network = b2.Network(source, target, synapses)
+        for mask in (present, present[::-1]):
+            synapses.rewire(mask)
+            synapses.w = synapses.from_matrix(w)
+            network.run(0.1 * ms, namespace={})
+            np.testing.assert_allclose(target.f[:], (x @ (w * mask)).ravel())
+            np.testing.assert_allclose(source.back[:], (y @ (w * mask * np.indices(w.shape).sum(axis=0)).T).ravel())
+            np.testing.assert_allclose(synapses.as_matrix(synapses.grad[:]), mask * (x.T @ y) / batch)
+        assert len(synapses) == present.sum()
+        with pytest.raises(ValueError, match="cannot be rewired"):
+            synapses.rewire(~present)
+        for bad, message in ((present.T, "in the shape"), (present & False, "no synapse")):
+            with pytest.raises(ValueError, match=message):
+                DenseSynapses(source, target, model, batch, present=bad)
