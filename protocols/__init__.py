@@ -18,7 +18,7 @@ from .running.watch import DivergedError
 from .storage.result import Result, labelled, load
 from .tasks.cartpole import save_animation
 from .tasks.gym import Policy
-from .tasks.predicting import predict
+from .tasks.predicting import evaluate, predict
 from .tasks.sequences import Score, Sequences, sequence_circuit
 
 if TYPE_CHECKING:  # editors cannot see the settings in a signature that is made at run time
@@ -45,6 +45,7 @@ __all__ = [
     "Settings",
     "Task",
     "cartpole",
+    "evaluate",
     "fit",
     "gym",
     "labelled",

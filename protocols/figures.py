@@ -5,14 +5,16 @@ from __future__ import annotations
 import io
 import itertools
 import os
+import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
-from neuron_models import InputError
+from neuron_models.errors import InputError, unknown
 
 from .storage.files import write_atomically
 from .storage.plain import written
@@ -33,6 +35,7 @@ COLOURS = {
 }
 OTHER_COLOURS = ("#000000", "#56B4E9", "#882255", "#999933")
 LINE_STYLES = ("-", "--", ":", "-.")
+MAIN_METRICS = ("test_accuracy", "test_nmse", "normalized_loss", "test_return", "test_episode_seconds", "test_loss")
 
 
 class NotebookFigure(Figure):
@@ -131,6 +134,45 @@ def learning_curves(
         legend(ax)
 
 
+def chance_line(ax: Any, level: float) -> None:
+    ax.axhline(level, color="black", linestyle=":", linewidth=1, label="chance")
+
+
+def plot_confusion(result: Result, ax: Any) -> None:
+    """Each row is one class's trials, as shares."""
+    counts, names = result["confusion"].values, [plain_text(label) for label in result["actual_class"].values]
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    image = ax.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    ax.set(xlabel="predicted class", ylabel="actual class")
+    if len(names) > 12:
+        ax.figure.colorbar(image, ax=ax, label="share of the class")
+        return
+    ax.set_xticks(range(len(names)), names, rotation=45 * (max(map(len, names)) * len(names) > 30))
+    ax.set_yticks(range(len(names)), names)
+    for (row, column), count in np.ndenumerate(counts):
+        colour = "white" if shares[row, column] > 0.6 else "black"
+        ax.text(column, row, count, ha="center", va="center", color=colour, fontsize="small")
+
+
+def supervised_panels(results: Sequence[Result], ax: Any) -> tuple[Any, list[Any]]:
+    """The learning curves, if anything was learned, and one result's confusion matrix. Gives the axes for the test."""
+    for result in results:
+        if "actual" not in result.data:
+            raise InputError("This test had no targets, so there is no score to draw. See result['outputs'].")
+    learned, confused = (
+        any(each["epoch"].size for each in results),
+        len(results) == 1 and "confusion" in results[0].data,
+    )
+    drawn, axes = panels(learned + 1 + confused, ax=ax)
+    if learned and all("held_out_loss" in result.data for result in results):
+        learning_curves(results, axes[0], "held_out_epoch", "held-out loss", loss="held_out_loss")
+    elif learned:
+        learning_curves(results, axes[0], "epoch", "training loss")
+    if confused and ax is None:
+        plot_confusion(results[0], axes[-1])
+    return drawn, axes[learned:][:1]
+
+
 def training_curves(results: Sequence[Result], ax: Any = None) -> Any:
     """The figure of a task that brings none of its own."""
     drawn, (axis,) = panels(1, ax=ax)
@@ -160,8 +202,91 @@ def plot_lag(results: Result | Sequence[Result], ax: Any = None) -> Any:
     return drawn
 
 
-def plot(*results: Result, ax: Any = None) -> Any:
-    """One task's figure for several results, side by side; or, given `ax`, its main panel."""
+def _spread(ax: Any, x: np.ndarray, runs: np.ndarray, **style: Any) -> None:
+    """The mean of (x, run), and a band from the lowest to the highest run. Runs without a result are left out."""
+    values = np.ma.masked_invalid(runs)
+    ax.plot(x, values.mean(axis=1), **style)
+    if runs.shape[1] > 1:
+        ax.fill_between(x, values.min(axis=1), values.max(axis=1), color=style["color"], alpha=0.15, linewidth=0)
+
+
+def _sweep_metric(data: xr.Dataset, metric: str | None) -> str:
+    numbers = [str(n) for n, each in data.items() if each.dims == data["run"].dims and each.dtype.kind in "fiu"]
+    usual = [name for name in (*MAIN_METRICS, *numbers) if name in numbers and name != "us_per_step"]
+    if metric is None and not usual:
+        raise InputError("No run of this sweep has a result to draw. See its 'message'.")
+    if metric is not None and metric not in numbers:
+        raise unknown("metric", metric, numbers)
+    return metric or usual[0]
+
+
+def plot_sweep(data: xr.Dataset, metric: str | None = None, ax: Any = None) -> Any:
+    """Against the first swept setting that is a number, with a line for each combination of the others."""
+    metric, swept = _sweep_metric(data, metric), list(map(str, data["run"].dims))
+    repeats = [name for name in swept if name in ("seed", "result")]
+    varied = sorted(
+        (name for name in swept if name not in repeats), key=lambda name: data[name].dtype.kind not in "fiu"
+    )
+    along, others = (varied[0], varied[1:]) if varied else (repeats.pop(), [])
+    has_curves = "train_loss" in data and data["train_loss"].ndim == len(swept) + 1 and data["train_loss"].size > 0
+    drawn, axes = panels(1 + has_curves, ax=ax)
+    is_number, labels = data[along].dtype.kind in "fiu" and bool(varied), data[along].values
+    order = np.argsort(labels) if is_number else np.arange(len(labels))
+    x = labels[order] if is_number else order
+    lines = list(itertools.product(*(data[name].values.tolist() for name in others)))
+    for point, shade in zip(lines, shades(len(lines)), strict=True):
+        chosen = dict(zip(others, point, strict=True))
+        runs = data[metric].sel(chosen).transpose(along, ...).values[order].reshape(len(x), -1).astype(float)
+        colour = COLOURS.get(chosen["neuron"], shade) if others == ["neuron"] else shade
+        label = plain_text(", ".join(f"{name} = {value}" for name, value in chosen.items()) or "mean")
+        if is_number:
+            _spread(axes[0], x, runs, color=colour, marker="o", markersize=4, label=label)
+        else:
+            axes[0].plot(x, np.ma.masked_invalid(runs).mean(axis=1), "_", color=colour, markersize=20, label=label)
+        axes[0].plot(x, runs, ".", color=colour, alpha=0.4)
+    if (chance := metric.replace("test_", "chance_")) != metric and chance in data:
+        chance_line(axes[0], float(data[chance].mean()))
+    unit = data[along].attrs.get("units", "1")
+    axes[0].set(xlabel=plain_text(along) + ("" if unit == "1" else f" ({unit})"), ylabel=metric.replace("_", " "))
+    if not is_number:
+        texts = [plain_text(textwrap.shorten(str(label), 20, placeholder="…")) for label in labels]
+        axes[0].set_xticks(x, texts, rotation=30 * (sum(map(len, texts)) > 40))
+        axes[0].set_xlim(-0.5, len(x) - 0.5)
+    elif x.min() > 0 and x.max() > 30 * x.min():
+        axes[0].set_xscale("log")
+    legend(axes[0])
+    if len(axes) > 1:
+        _sweep_curves(data, varied, axes[1])
+    return drawn
+
+
+def _sweep_curves(data: xr.Dataset, varied: Sequence[str], ax: Any) -> None:
+    loss = "held_out_loss" if "held_out_loss" in data else "train_loss"
+    along, points = str(data[loss].dims[-1]), list(itertools.product(*(data[name].values.tolist() for name in varied)))
+    for point, shade in zip(points, shades(len(points)), strict=True):
+        chosen = dict(zip(varied, point, strict=True))
+        runs = data[loss].sel(chosen).transpose(along, ...).values.reshape(data[along].size, -1)
+        label = plain_text(", ".join(f"{name} = {value}" for name, value in chosen.items()) or "mean")
+        colour = COLOURS.get(chosen["neuron"], shade) if list(varied) == ["neuron"] else shade
+        _spread(ax, data[along].values, runs, color=colour, label=label)
+    ax.set(
+        xlabel=along.rpartition("_")[2],
+        ylabel="training loss" if loss == "train_loss" else "held-out loss",
+        yscale="log",
+    )
+    if len(points) <= 10:
+        legend(ax)
+
+
+def plot(*results: Any, ax: Any = None, metric: str | None = None) -> Any:
+    """One task's figure for several results, side by side; or, given `ax`, its main panel.
+
+    For a sweep's dataset, a `metric` against the swept settings, with its spread over the seeds.
+    """
+    if len(results) == 1 and isinstance(results[0], xr.Dataset) and "run" in results[0]:
+        return plot_sweep(results[0], metric, ax)
+    if metric is not None:
+        raise InputError(f"metric = {metric!r} chooses what to draw of a sweep, but these are results. Leave it out.")
     for other in (each for each in results if not isinstance(each, Result)):
         raise InputError(
             f"protocols.plot draws results, not a {type(other).__name__}. If you meant Matplotlib's plot, 'from "

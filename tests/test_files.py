@@ -108,9 +108,9 @@ def test_damaged_and_newer_files_get_a_clear_message(tmp_path, monkeypatch):
     file.write_bytes(file.read_bytes()[:-2000])
     with pytest.raises(InputError, match="cut short"):
         load(file)
-    result.data.attrs["format_version"] = 3
+    result.data.attrs["format_version"] = 4
     result.save(file, overwrite=True)
-    with pytest.raises(InputError, match=r"format 3.*Upgrade"):
+    with pytest.raises(InputError, match=r"format 4.*Upgrade"):
         load(file)
     interrupt_after(1, monkeypatch)
     with pytest.raises(KeyboardInterrupt):
@@ -118,7 +118,7 @@ def test_damaged_and_newer_files_get_a_clear_message(tmp_path, monkeypatch):
     state = dict(np.load(saved))
     for damage, message in [
         (lambda: saved.write_bytes(saved.read_bytes()[:999]), "cut short"),
-        (lambda: np.savez(saved, **{**state, "format_version": 2}), "format 2"),
+        (lambda: np.savez(saved, **{**state, "format_version": 3}), "format 3"),
     ]:
         damage()
         with pytest.raises(InputError, match=message):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from neuron_models.errors import InputError
 
@@ -20,9 +21,9 @@ from ..running.task import Task
 from ..storage.checkpoint import CHECKPOINT_FILE
 from ..storage.files import claim_folder, merged, read_config
 from ..storage.grids import NUMBER
-from ..storage.result import RESULT_FILE, load
+from ..storage.result import RESULT_FILE, Result, load
 from ..tasks.cartpole import save_animation
-from ..tasks.predicting import predict
+from ..tasks.predicting import evaluate, predict
 from ..tasks.teacher_student import teacher_student
 from .gpu import cuda_build as cuda_build
 from .gpu import cuda_compare as cuda_compare
@@ -31,6 +32,8 @@ from .report import Report, table
 FIGURE_FILE = "figure.png"
 FAILED_RUNS = 4  # the exit status of a sweep in which some runs raised an error or were killed
 COMPARE_EPOCHS, COMPARE_CURVE_POINTS = 50, 10
+MOST_PRINTED_CLASSES = 12
+_NOT_PRINTED = ("run", "message", "test_layout", "fastest_turn")
 
 
 def _settings(options: dict[str, Any]) -> dict[str, Any]:
@@ -49,7 +52,16 @@ def run_task(task: Task, animation: Path | None = None, **options: Any) -> Repor
     for name in sorted(options.keys() & {"attach", "config"}):
         raise InputError(f"'{name}' cannot be set in a config file. Remove it.")
     result = task(**options)
+    if animation is not None:
+        save_animation(result, animation)
+    return _report(result, options.get("out"))
+
+
+def _report(result: Result, out: Path | None) -> Report:
     values, text = dict(result.metrics), table(list(result.metrics.items()))
+    if "confusion" in result.data and len(classes := result["actual_class"].values.tolist()) <= MOST_PRINTED_CLASSES:
+        rows = [(label, *counts) for label, counts in zip(classes, result["confusion"].values.tolist(), strict=True)]
+        text += "\n\n" + table([("actual \\ predicted", *classes), *rows])
     if "error_lag" in result.data:
         lags = [result[name].values.tolist() for name in ("layer", "error_lag", "error_correlation")]
         values["error_lag_ms"] = dict(zip(lags[0], lags[1], strict=True))
@@ -60,12 +72,23 @@ def run_task(task: Task, animation: Path | None = None, **options: Any) -> Repor
         text += "\n\n" + table(
             [("frequency (Hz)", "gain", "lag (s)", "its standard error"), *zip(*columns.values(), strict=True)]
         )
-    if options.get("out") is not None:
-        figures.save_figure(result.plot(), Path(options["out"]) / FIGURE_FILE)
-        text += f"\n\nThe result and its figure are in {options['out']}"
-    if animation is not None:
-        save_animation(result, animation)
+    if out is not None and "outputs" in result.data and "actual" not in result.data:
+        text += f"\n\nThe data has no targets to score. The answers are in {out}"
+    elif out is not None:
+        figures.save_figure(result.plot(), Path(out) / FIGURE_FILE)
+        text += f"\n\nThe result and its figure are in {out}"
     return Report(values, text)
+
+
+def run_evaluate(result: str, data: str | None = None, **options: Any) -> Report:
+    """Test a trained network again: on other data, with other settings, or with cells silenced or stimulated."""
+    options.pop("task", None)
+    options = _settings(options)
+    if "over" in options:
+        return run_sweep(evaluate, result=result, **({} if data is None else {"data": data}), **options)
+    for name in sorted(options.keys() & {"workers", "scheduler"}):
+        raise InputError(f"--{name} is for a sweep. Give --over too, or leave it out.")
+    return _report(evaluate(result, data, **options), options.get("out"))
 
 
 def _has_curve(folder: Path) -> bool:
@@ -105,7 +128,7 @@ def compare(**options: Any) -> Report:
     )
 
 
-def run_sweep(task: Task, over: Sequence[Sequence[str]] = (), **options: Any) -> Report:
+def run_sweep(task: Any, over: Sequence[Sequence[str]] = (), **options: Any) -> Report:
     """Run a task for every combination of some settings, here or on a Dask cluster."""
     flags = set(options)
     options = _settings(options)
@@ -118,9 +141,7 @@ def run_sweep(task: Task, over: Sequence[Sequence[str]] = (), **options: Any) ->
     axes = {name.replace("-", "_"): values for name, values in stated.items() if name.replace("-", "_") not in flags}
     axes |= {name.replace("-", "_"): values for name, *values in over}
     data = sweep(task, axes, **{name: value for name, value in options.items() if name not in axes or name in flags})
-    scalars = [
-        name for name, variable in data.items() if variable.dims == tuple(axes) and name not in ("run", "message")
-    ]
+    scalars = [name for name, variable in data.items() if variable.dims == tuple(axes) and name not in _NOT_PRINTED]
     records = data[scalars].to_dataframe(list(axes)).reset_index().to_dict("records")
     lines = [
         table([list(records[0]), *(list(record.values()) for record in records)]),
@@ -128,7 +149,11 @@ def run_sweep(task: Task, over: Sequence[Sequence[str]] = (), **options: Any) ->
     ]
     if "out" in options:
         lines.append(f"\nThe dataset is {Path(options['out']) / SWEEP_FILE}")
-    return Report({"task": task.name, "runs": records}, "\n".join(lines), FAILED_RUNS if data["failed"].any() else 0)
+        if any(data[name].dtype.kind == "f" and name != "us_per_step" for name in scalars):
+            figures.save_figure(figures.plot(data), Path(options["out"]) / FIGURE_FILE)
+    return Report(
+        {"task": data.attrs["task"], "runs": records}, "\n".join(lines), FAILED_RUNS if data["failed"].any() else 0
+    )
 
 
 def run_reproduce(**options: Any) -> Report:
@@ -152,12 +177,13 @@ def run_predict(result: str, data: str, **changes: Any) -> Report:
     """Answer for new rows or trials with a network that 'fit' or 'trials' trained."""
     trained = load(result)
     answers, text = predict(trained, data, **changes), io.StringIO()
-    if answers.ndim == 3:
-        header = ["trial", "frame", *(f"output{k}" for k in range(answers.shape[2]))]
+    if trained.task == "trials" and answers.ndim > 1:
+        framed = answers.reshape(*answers.shape[:2], -1)
+        header = ["trial", "frame", *(f"output{k}" if answers.ndim == 3 else "label" for k in range(framed.shape[2]))]
         rows = [
-            [*place, *answers[place].tolist()]
+            [*place, *framed[place].tolist()]
             for place in np.ndindex(answers.shape[:2])
-            if not np.isnan(answers[place]).all()
+            if not pd.isna(framed[place]).all()
         ]
     else:
         rows, names = answers.reshape(len(answers), -1).tolist(), listed(trained.settings["target"] or "label")

@@ -22,7 +22,7 @@ from neuron_models.errors import InputError, unknown
 from ..running import values
 from ..running.task import Task
 from ..running.watch import DivergedError
-from ..storage.result import Result
+from ..storage.result import Result, load
 from . import commands
 
 BAD_INPUT, DIVERGED, INTERRUPTED = 2, 3, 130
@@ -43,8 +43,12 @@ class _Joined(argparse.Action):
         setattr(namespace, self.dest, " ".join(values))
 
 
-def _add_settings(parser: argparse.ArgumentParser, task: Task, positional: Sequence[str] = ()) -> None:
+def _add_settings(
+    parser: argparse.ArgumentParser, task: Task, positional: Sequence[str] = (), left_out: Sequence[str] = ()
+) -> None:
     for field in dataclasses.fields(task.settings):
+        if field.name in left_out:
+            continue
         default, about = field.metadata["default"], field.metadata
         shown = (
             " ".join(map(str, default))
@@ -61,7 +65,7 @@ def _add_settings(parser: argparse.ArgumentParser, task: Task, positional: Seque
             parser.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=text)
         elif getattr(about["read"], "has_unit", False):
             parser.add_argument(f"--{name}", nargs="+", action=_Joined, metavar="QUANTITY", help=text)
-        elif field.name in ("set", "connections", "missing", "ignore", "record"):
+        elif field.name in ("set", "connections", "missing", "ignore", "record", "silence", "stimulate"):
             parser.add_argument(f"--{name}", nargs="+", action="extend", metavar="VALUE", help=text)
         else:
             parser.add_argument(f"--{name}", nargs="+" if about["many"] else None, metavar="VALUE", help=text)
@@ -81,7 +85,20 @@ def _add_cluster(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--workers", metavar="N", help="local processes (default: one for each core)")
 
 
-def _parser() -> argparse.ArgumentParser:
+def _add_over(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--over", nargs="+", action="append", metavar=("SETTING", "VALUE"), help="a setting and its values; repeatable"
+    )
+
+
+def _evaluated_task(arguments: Sequence[str]) -> Task | None:
+    """The flags of ``evaluate`` are those of the protocol that made the result."""
+    if len(arguments) < 2 or arguments[0] != "evaluate" or arguments[1].startswith("-"):
+        return None
+    return load(arguments[1]).protocol
+
+
+def _parser(evaluated: Task | None = None) -> argparse.ArgumentParser:
     parser = _Parser(prog="prospective", description="Learning with prospective neurons, in Brian2.")
     choices = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
@@ -106,13 +123,7 @@ def _parser() -> argparse.ArgumentParser:
     for name, task in Result.tasks.items():
         each = command(name, commands.run_sweep, task.summary, swept)
         each.set_defaults(task=task)
-        each.add_argument(
-            "--over",
-            nargs="+",
-            action="append",
-            metavar=("SETTING", "VALUE"),
-            help="a setting and its values; repeatable",
-        )
+        _add_over(each)
         _add_output(each, "folder for sweep.nc and each run; finished runs are not repeated")
         _add_cluster(each)
         _add_settings(each, task, task.positional[:1])
@@ -127,6 +138,15 @@ def _parser() -> argparse.ArgumentParser:
     each.add_argument("--json", action="store_true", help="print one JSON object, not CSV")
     each.add_argument("--backend", help="default: the one that it was trained on")
     each.add_argument("--decimal", metavar="MARK", help="the file's decimal mark, . or ,")
+    each = command("evaluate", commands.run_evaluate)
+    each.add_argument("result", help="a run's --out folder, or its result.nc; with it, --help lists all settings")
+    each.add_argument("data", nargs="?", help="a file, or a Gymnasium id (default: the result's own test)")
+    _add_over(each)
+    _add_output(each, "folder for the result and its figure")
+    _add_cluster(each)
+    if evaluated is not None:
+        each.set_defaults(task=evaluated)
+        _add_settings(each, evaluated, left_out=("data", "test", "env", *evaluated.settings.training_only))
     each = command("cuda-build", commands.cuda_build)
     each.add_argument("tasks", nargs="*", default=[], metavar="TASK", help="default: all")
     each = command("cuda-compare", commands.cuda_compare)
@@ -162,7 +182,7 @@ def _for_json(value: Any) -> Any:
 
 
 def _run(arguments: Sequence[str]) -> int:
-    namespace, extra = _parser().parse_known_args(_attach_negatives(arguments))
+    namespace, extra = _parser(_evaluated_task(arguments)).parse_known_args(_attach_negatives(arguments))
     options = vars(namespace)
     if extra:
         names = [

@@ -21,7 +21,7 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from networks import Circuit
-from neuron_models.errors import InputError, warn
+from neuron_models.errors import InputError, collected_warnings, warn
 
 from ..storage.plain import fingerprint
 from ..storage.result import Result, load
@@ -49,8 +49,7 @@ class Job:
         return cls(task, settings, given.get("attach"))
 
     def with_settings(self, **changes: Any) -> Job:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they were given when this job was checked
+        with collected_warnings():  # they were given when this job was checked
             return Job(self.task, self.task.settings.read(self.settings.as_dict() | changes), self.attach)
 
     @cached_property
@@ -61,13 +60,15 @@ class Job:
         return Result.assemble(self.task.name, self.settings.as_dict(), {}, {}, {}).data.assign_attrs(reason)
 
     def __call__(self) -> xr.Dataset:
-        with warnings.catch_warnings(record=True) as caught:
+        """The warnings of the user's own code can be caught only for the whole process, so one job runs at a time."""
+        with backends._ONE_AT_A_TIME, collected_warnings() as messages, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
             try:
                 backends.check(self.settings)
                 data = self.task.run(self.settings, self.task.build, attach=self.attach).data
             except DivergedError as error:
                 data = self.without_result(diverged=str(error))
-        messages = [str(each.message) for each in caught if each.category is UserWarning]
+        messages += [str(each.message) for each in caught if each.category is UserWarning]
         return data.assign_attrs(warnings=json.dumps(list(dict.fromkeys(messages))))
 
 
@@ -150,6 +151,13 @@ def _on_dask(jobs: Sequence[Job], scheduler: Any) -> Iterator[tuple[Job, Outcome
             client.cancel(list(futures))
 
 
+def _has_been_corrected(result: Result) -> bool:
+    settings = result.settings
+    if result.task == "fit":
+        return bool(settings["batch"] > 1 and (settings["kind"] == "series" or settings["memory"]))
+    return result.task == "trials" and bool(settings["record"] or settings["connections"] or settings["rule"] != "bp")
+
+
 def _stored(jobs: Sequence[Job], out: Path | None) -> dict[str, Result]:
     found = {}
     for key in {job.key for job in jobs} if out is not None else ():
@@ -165,6 +173,11 @@ def _stored(jobs: Sequence[Job], out: Path | None) -> dict[str, Result]:
         warn(
             f"{count} runs in '{out}' are from the first release and use models of your own, some of whose results "
             "have been corrected since: see the manual's page on upgrading. Delete the runs to repeat them."
+        )
+    if count := sum(each.data.attrs["format_version"] < 3 and _has_been_corrected(each) for each in found.values()):
+        warn(
+            f"{count} runs in '{out}' are from an earlier release, whose recordings of trials, tests of a series and "
+            "rules' warm-up have been corrected since: see the manual's page on upgrading. Delete them to repeat them."
         )
     return found
 

@@ -41,6 +41,7 @@ def protocol(function: Callable[..., Experiment]) -> Task:
         if name in _RUN_OPTIONS or (hasattr(MemorySettings, name) and not is_usual):
             raise InputError(f"'{name}' has a meaning in every protocol. Give the argument another name.")
         if not isinstance(default, dataclasses.Field):
+            is_usual = is_usual and (name not in ("silence", "stimulate") or isinstance(default, dict | None))
             default = changed(MemorySettings, name, default, added=False) if is_usual else setting(default)
         fields.append((name, object, default))
     namespace = {"__doc__": function.__doc__ or function.__name__}

@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from brian2 import Quantity, ms, second
 
 from networks import Connection
@@ -20,7 +19,6 @@ from neuron_models.parsing import parse, spelled
 from neuron_models.values import Value, as_function
 
 from ..storage.files import check_version, parse_toml, read_text
-from ..storage.result import Result, load
 from ..storage.tables import read_matrix
 from . import values
 
@@ -105,13 +103,6 @@ def read_equations(name: str, value: Any) -> NeuronModel:
         return NeuronModel(text, usual | options.pop("parameters"), name=Path(value).name, **options)
     except InputError as error:
         raise InputError(f"In '{value}': {error}") from None
-
-
-def read_weights(name: str, value: Any) -> dict[str, np.ndarray]:
-    source = load(value) if isinstance(value, str | os.PathLike) else value
-    if not isinstance(source, Result | Mapping):
-        raise InputError(f"{name} = {value!r} holds no weights. Give a result, or the path of a saved one.")
-    return source.weights if isinstance(source, Result) else {key: np.asarray(array) for key, array in source.items()}
 
 
 def read_variable(name: str, value: Any) -> str:

@@ -24,7 +24,10 @@ from neuron_models.values import Value, as_array
 from plasticity import RULES, Optimiser, Rule
 from plasticity.optimisers import OPTIMISERS
 
+from .. import trained
+from ..storage.network import TrainedNetwork
 from ..storage.plain import NotStored, flatten
+from ..storage.result import Result
 from . import values
 from .effects import warn_of_idle_settings
 from .fields import changed as changed
@@ -32,7 +35,8 @@ from .fields import named as named
 from .fields import one_or_each
 from .fields import setting as setting
 from .fields import sizes as sizes
-from .readers import FILE_TAU, read_connection, read_equations, read_set, read_variable, read_weights
+from .interventions import read_silence, read_stimulate
+from .readers import FILE_TAU, read_connection, read_equations, read_set, read_variable
 from .readers import read_activation as read_activation
 
 BACKENDS = ("fused", "numpy", "cpp_standalone", "cuda_standalone")
@@ -68,6 +72,7 @@ class RunSettings:
     """What any run depends on. Building one checks every value."""
 
     default_tau: ClassVar[Quantity] = 1 * second
+    training_only: ClassVar[tuple[str, ...]] = ("optimiser", "learning_rate", "curve_points")  # idle in a test
 
     neuron: Any = setting(
         "prospective", one_or_each(_neuron), f"model, or one for each layer: {', '.join(NEURONS)}", many=True
@@ -98,9 +103,14 @@ class RunSettings:
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Self:
         """From settings by name. A name such as "neuron.tau_h" goes into `set`."""
+        names = [field.name for field in dataclasses.fields(cls)]
+        if "weights" in names and given.get("weights") is not None and not isinstance(given["weights"], NotStored):
+            given = {**given, "weights": trained.read_weights("weights", given["weights"])}
+            if isinstance(given["weights"], TrainedNetwork):
+                defaults = {field.name: field.metadata["default"] for field in dataclasses.fields(cls)}
+                given = trained.overlaid(trained.inherited(given["weights"], defaults, cls.default_tau), given)
         dotted = {name: value for name, value in given.items() if "." in name}
         plain = {name: value for name, value in given.items() if "." not in name}
-        names = [field.name for field in dataclasses.fields(cls)]
         for name in sorted(plain.keys() - {*names}):
             raise unknown("setting", name, names)
         for name, value in plain.items():
@@ -164,6 +174,57 @@ class RunSettings:
         if abs(ratio - round(ratio)) > 1e-6 * ratio:
             raise InputError(f"{name} = {duration} is not a multiple of dt = {self.dt}. Change one of them.")
         return round(ratio)
+
+    # --- A trained network ---
+
+    @property
+    def given_network(self) -> TrainedNetwork | None:
+        weights = getattr(self, "weights", None)
+        return weights if isinstance(weights, TrainedNetwork) else None
+
+    @property
+    def only_tests(self) -> bool:
+        """Whether this is a run of `evaluate` or `predict`, in which nothing learns."""
+        return self.given_network is not None and self.given_network.test is not None
+
+    @property
+    def repeats_test(self) -> bool:
+        """Whether it is the given network's own test."""
+        return self.only_tests and not self.about_test("new", False)
+
+    def about_test(self, name: str, default: Any) -> Any:
+        """What `for_testing` has noted."""
+        return (getattr(self.given_network, "test", None) or {}).get(name, default)
+
+    @classmethod
+    def carried_by(cls, result: Result) -> dict[str, Any]:
+        """What belongs to the network of a result of this task, beside its settings and arrays."""
+        return {}
+
+    @classmethod
+    def for_testing(cls, result: Result, data: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The changes that leave only the test of a result's run, and notes for that run on where the test begins.
+
+        Without any changes, the whole run is repeated with frozen weights.
+        """
+        if data is not None:
+            raise InputError(
+                f"The protocol '{result.task}' makes its own inputs, and takes no data. Change its settings instead."
+            )
+        return {}, {}
+
+    def for_held_out_curve(self) -> dict[str, Any]:
+        """The changes to the test at each point of a held-out learning curve."""
+        return {}
+
+    def starts_anew(self, key: str) -> bool:
+        """Whether an array of the given weights is left out."""
+        return False
+
+    def interventions(self) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
+        """By layer, the neurons to silence and the stimuli. A protocol of the user's may use these names otherwise."""
+        silence, stimulate = (getattr(self, name, None) for name in ("silence", "stimulate"))
+        return silence if isinstance(silence, dict) else {}, stimulate if isinstance(stimulate, dict) else {}
 
     # --- Parameters by name ---
 
@@ -254,7 +315,11 @@ class Settings(RunSettings):
     beta: float | None = setting(
         None, values.number(inclusive=False), "strength of the nudge, for the rules that have one", added=True
     )
-    weights: Mapping[str, np.ndarray] | None = setting(None, read_weights, "result whose trained weights to start from")
+    weights: Mapping[str, np.ndarray] | None = setting(None, trained.read_weights, "result whose network to start from")
+    silence: Any = setting(None, read_silence, "neurons that send nothing, as layer1=0,3", many=True, added=True)
+    stimulate: Any = setting(
+        None, read_stimulate, "what is added to a layer's input, as 'layer1=0.5*int(i < 5)'", many=True, added=True
+    )
     lag: bool = setting(False, values.flag, "measure how far each layer's error lags behind the instantaneous one")
 
     def _one_neuron(self, choice: str | NeuronModel, overrides: Mapping[str, Value]) -> NeuronModel:
@@ -289,6 +354,11 @@ class Settings(RunSettings):
                 f"beta = {self.beta} has no effect: the rule '{rule.name}' has no such parameter. Leave it out."
             )
         return rule if self.beta is None else rule.with_parameters(beta=self.beta)
+
+    def warm_up_steps(self) -> int:
+        """How long the rule's plasticity waits at the start of a sequence."""
+        warm_up = self.rule_model().warm_up
+        return 0 if warm_up is None else round(float(warm_up / self.dt))
 
     def network_options(self) -> dict[str, Any]:
         """Keyword arguments for any of the networks."""

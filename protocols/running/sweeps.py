@@ -9,11 +9,12 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from brian2 import Quantity
 
@@ -21,17 +22,31 @@ from neuron_models.errors import InputError, unknown
 
 from ..storage.files import locked
 from ..storage.plain import fingerprint, flatten, written
-from ..storage.result import FORMAT_VERSION, SETTING, TRAINED, Result, labelled, load_dataset, save_dataset
+from ..storage.result import (
+    DRAWN,
+    FORMAT_VERSION,
+    SETTING,
+    TEST_START,
+    TRAINED,
+    Result,
+    labelled,
+    load,
+    load_dataset,
+    save_dataset,
+)
 from . import values
 from .jobs import Job as Job
 from .jobs import run_all as run_all
 from .readers import read_parameter
 from .recording import unit_name
 from .search import with_best_rates
+from .settings import listed
 from .task import Task
 
 SWEEP_FILE = "sweep.nc"
 MOST_RUNS = 100_000
+_LEFT_OUT = (TRAINED, DRAWN, SETTING, TEST_START, "test_inputs", "test_targets")
+_BY_CONTENT = ("env", "data", "test", "attach", "connections", "weights", "silence", "stimulate")  # they have no names
 
 
 def _coordinate(name: str, given: Sequence[Any]) -> xr.Variable:
@@ -41,8 +56,11 @@ def _coordinate(name: str, given: Sequence[Any]) -> xr.Variable:
     elif all(isinstance(value, int | float) for value in given):
         labels = list(given)
     else:
-        labels = [fingerprint(v) if isinstance(v, dict) and name != "set" else written(v) or "none" for v in given]
-        if len(set(labels)) < len(labels) and name in ("env", "data", "attach", "connections"):  # these cannot be named
+        by_name = name in ("set", "silence", "stimulate")
+        labels = [fingerprint(v) if isinstance(v, dict) and not by_name else written(v) or "none" for v in given]
+        if name in ("data", "test") and any(len(label) > 60 for label in labels):  # arrays
+            labels = list(range(len(given)))
+        if len(set(labels)) < len(labels) and name in _BY_CONTENT:
             labels = [f"{label} ({fingerprint(value)[:6]})" for label, value in zip(labels, given, strict=True)]
     if len(set(labels)) < len(labels):
         raise InputError(
@@ -54,7 +72,7 @@ def _coordinate(name: str, given: Sequence[Any]) -> xr.Variable:
 
 def _comparable(runs: list[xr.Dataset], swept: Mapping[str, xr.Variable]) -> list[xr.Dataset]:
     """The runs on common coordinates, none of which has the name of a swept setting."""
-    runs = [run.drop_vars([name for name in run if str(name).startswith((TRAINED, SETTING))]) for run in runs]
+    runs = [run.drop_vars([name for name in run if str(name).startswith(_LEFT_OUT)]).reset_coords() for run in runs]
     runs = [
         run.rename({name: f"{name}_used" for name in swept if name in run.variables or name in run.dims})
         for run in runs
@@ -77,12 +95,10 @@ def _combine(results: Sequence[Result], coordinates: Mapping[str, xr.Variable]) 
     shape, data = [len(coordinate) for coordinate in coordinates.values()], {}
     for name in dict.fromkeys(name for run in runs for name in run.data_vars):
         example = next(run[name] for run in runs if name in run)
-        is_text = example.dtype.kind in "UO"
-        arrays = [
-            run[name].fillna("").values.astype(str) if is_text else run[name].values for run in runs if name in run
-        ]
-        gap, given = np.full(example.shape, "" if is_text else np.nan), iter(arrays)
-        stacked = np.stack([next(given) if name in run else gap for run in runs])
+        kind = object if example.dtype.kind in "UO" else None
+        gap = np.full(example.shape, np.nan, kind)
+        stacked = np.stack([np.asarray(run[name].values, kind) if name in run else gap for run in runs])
+        stacked = stacked.astype(str) if kind and not pd.isna(stacked).any() else stacked
         data[name] = ([*coordinates, *example.dims], stacked.reshape(*shape, *example.shape), example.attrs)
     reasons = {
         key: np.reshape([result.data.attrs.get(key, "") for result in results], shape) for key in ("diverged", "failed")
@@ -92,10 +108,12 @@ def _combine(results: Sequence[Result], coordinates: Mapping[str, xr.Variable]) 
     return xr.Dataset(data, {**{name: run[name].variable for run in runs for name in run.coords}, **coordinates})
 
 
-def _axis(task: Task, name: str, listed: Any) -> list[Any]:
+def _axis(task: Task, name: str, listed: Any, is_test: bool) -> list[Any]:
     """The checked values of one swept setting."""
     fields = {field.name: field.metadata["read"] for field in dataclasses.fields(task.settings)}
-    readers = fields | {"attach": lambda name, value: value} | ({name: read_parameter} if "." in name else {})
+    readers = fields | ({name: read_parameter} if "." in name else {})
+    if name == "attach" or name.startswith(("data.", "test.")) or (is_test and name in ("data", "weights", "result")):
+        readers[name] = lambda name, value: value
     if name not in readers:
         raise InputError(f"{unknown('setting', name, fields)} A model's parameter is named as in 'neuron.{name}'.")
     if isinstance(listed, str) or not hasattr(listed, "__len__") or getattr(listed, "ndim", 1) == 0:
@@ -103,7 +121,27 @@ def _axis(task: Task, name: str, listed: Any) -> list[Any]:
     return [None if value is None else readers[name](name, value) for value in listed]
 
 
-def _task(task: Task | str) -> Task:
+def _opened(result: Any) -> Result:
+    if not isinstance(result, Result | str | os.PathLike):
+        raise InputError(
+            f"A sweep of evaluate needs a result or its path, not {result!r}. Give result=, or sweep over it."
+        )
+    return result if isinstance(result, Result) else load(result)
+
+
+def _result_labels(results: Sequence[Result]) -> list[Any]:
+    """Their seeds, if those tell them apart."""
+    seeds = [int(result.data.attrs["seed"]) for result in results]
+    return seeds if len(set(seeds)) == len(seeds) else list(range(len(seeds)))
+
+
+def _test_job(given: Mapping[str, Any]) -> Job:
+    changes = dict(given)
+    result, data = changes.pop("result"), changes.pop("data", None)
+    return Job.checked(result.protocol, result.protocol.for_testing(result, data, changes))
+
+
+def _task(task: Any) -> Task:
     if isinstance(task, str) and task not in Result.tasks:
         raise unknown("task", task, Result.tasks)
     if not isinstance(task, str | Task):
@@ -122,7 +160,7 @@ def _check_nothing_is_lost(file: Path, keys: Sequence[str]) -> None:
 
 
 def sweep(
-    task: Task | str,
+    task: Task | str | Callable[..., Result],
     over: Mapping[str, Sequence[Any]],
     *,
     out: str | os.PathLike[str] | None = None,
@@ -137,9 +175,10 @@ def sweep(
     Parameters
     ----------
     task : a protocol, or its name
+        Or ``result.evaluate``; or `evaluate`, with a `result` that is fixed or swept.
     over : mapping
         For each setting to vary, its values. It becomes a dimension. A name such as "neuron.tau_h", "rule.beta" or
-        "optimiser.beta_1" varies a model's parameter.
+        "optimiser.beta_1" varies a model's parameter, and "data.delay" an argument of the function that draws trials.
     out : path, optional
         A folder for ``sweep.nc``, and for each run's whole result in ``runs/``. Runs found there are not repeated.
     scheduler : str, Dask client or cluster, optional
@@ -157,16 +196,29 @@ def sweep(
         A run that diverged has ``diverged`` set, the reason in ``message``, and NaN elsewhere. One that raised an
         error or was killed has ``failed`` instead, and the next sweep with this `out` tries it again.
     """
-    chosen, folder = _task(task), None if out is None else Path(out)
+    is_test = not isinstance(task, Task) and getattr(task, "__name__", task) == "evaluate" and task not in Result.tasks
+    if is_test:
+        fixed |= {"result": task.__self__} if hasattr(task, "__self__") else {}
+        if "result" in over:
+            over = {**over, "result": [_opened(each) for each in listed(over["result"])]}
+        else:
+            fixed["result"] = _opened(fixed.get("result"))
+        tested = [fixed["result"]] if "result" not in over else over["result"]
+        if len({result.task for result in tested}) != 1:
+            raise InputError(f"The results are of the protocols {[each.task for each in tested]}. Give those of one.")
+    chosen, folder = tested[0].protocol if is_test else _task(task), None if out is None else Path(out)
     workers = None if workers is None else values.whole(1, 10_000)("workers", workers)
     for name in over.keys() & fixed.keys():
         raise InputError(f"{name} is swept, and has a fixed value too. Leave one out.")
-    axes = {name: _axis(chosen, name, listed) for name, listed in over.items()}
+    axes = {name: _axis(chosen, name, given, is_test) for name, given in over.items()}
     if not 0 < (count := math.prod(map(len, axes.values())) if axes else 0) <= MOST_RUNS:
         raise InputError(f"The sweep has {count:,} runs. Give settings to vary, for 1 to {MOST_RUNS:,} combinations.")
-    coordinates = {name: _coordinate(name, listed) for name, listed in axes.items()}
+    coordinates = {
+        name: _coordinate(name, _result_labels(given) if is_test and name == "result" else given)
+        for name, given in axes.items()
+    }
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
-    jobs = [Job.checked(chosen, fixed | point) for point in points]
+    jobs = [_test_job(fixed | point) if is_test else Job.checked(chosen, fixed | point) for point in points]
     shared = {key: value for key, value in jobs[0].settings.as_dict().items() if key not in axes}
     shared["set"] = {key: value for key, value in (shared.get("set") or {}).items() if key not in axes} or None
     run = functools.partial(run_all, out=folder, scheduler=scheduler, workers=workers, progress=progress)

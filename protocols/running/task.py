@@ -19,23 +19,28 @@ from brian2 import BrianObjectException, get_device
 
 from networks import Circuit
 from neuron_models import InputError
-from neuron_models.errors import warn
+from neuron_models.errors import collected_warnings, warn
 
-from .. import figures
+from .. import figures, trained
+from ..schedule import Stage, check_interventions
 from ..storage import checkpoint
 from ..storage.digest import digest
 from ..storage.files import claim_folder as claim_folder
 from ..storage.files import locked, merged, read_config
-from ..storage.plain import flatten
+from ..storage.network import TrainedNetwork
+from ..storage.plain import NotStored, fingerprint, flatten
 from ..storage.result import RESULT_FILE, Result, labelled, load
-from . import backends, recording
+from . import backends, loading, recording
 from .experiment import Experiment, Variables
 from .jobs import Job, run_all
 from .search import with_best_rates
 from .settings import SEARCH, RunSettings
+from .snapshots import LearnedSoFar
 from .watch import DivergedError, Watch, divergence, first_bad
 
 Attach = Callable[[Circuit], object]
+# A run that only tests does not report these.
+_OF_TRAINING = ("learning_rate", "episodes", "mean_episode_seconds")
 _RUN_OPTIONS = """
 config : path, optional
     A TOML file of settings; keyword arguments win over it.
@@ -184,6 +189,60 @@ class Task:
             claim_folder(Path(out), [RESULT_FILE, checkpoint.CHECKPOINT_FILE], resume or overwrite)
             return self._run_in(Path(out), settings, resume, progress, attach)
 
+    def for_testing(self, result: Result, data: Any, changes: Mapping[str, Any], **notes: Any) -> dict[str, Any]:
+        """The arguments of the run that tests a result's network again, with these changes."""
+        fields, changes = self.settings.__dataclass_fields__, dict(changes)
+        if "weights" not in fields:
+            raise InputError(f"The protocol '{self.name}' has no network to test. Use rerun.")
+        if data is None:
+            data = next((changes.pop(name) for name in ("test", *self.positional[:1]) if name in changes), None)
+        training = {name: fields[name].metadata["default"] for name in self.settings.training_only if name in fields}
+        for name in sorted(changes.keys() & training.keys()):
+            del changes[name]
+            warn(
+                f"{name} has no effect: nothing learns in a test. To go on training, give the protocol weights=result."
+            )
+        if "attach" in result.data.attrs and "attach" not in changes:
+            name = json.loads(result.data.attrs["attach"])["$object"]
+            warn(f"The run had attach={name}, and this test has not. Give it again, or pass attach=None.")
+        network, arrays = trained.network_of(result), changes.pop("weights", None)
+        if arrays is not None:
+            arrays = trained.read_weights("weights", arrays)
+            if isinstance(arrays, TrainedNetwork):
+                if fingerprint(arrays.carried.get("coding")) != fingerprint(network.carried.get("coding")):
+                    raise InputError("The given weights are of a network with another coding. Use its own evaluate().")
+                arrays = {**arrays.drawn, **arrays.learned}
+            network = trained.edited(network, arrays)
+        quiet = {name: fields[name].metadata["default"] for name in ("record", "record_interval", "lag")}
+        stored = result.settings | training | quiet
+        if isinstance(stored.get("set"), dict):
+            stored["set"] = network.settings["set"]
+        if not isinstance(result.settings.get("optimiser"), NotStored):  # it may have states that the network reads
+            stored |= {name: result.settings[name] for name in ("optimiser",) if name in result.settings}
+        own, test = self.settings.for_testing(result, data)
+        weights = dataclasses.replace(network, test=test | notes | {"new": data is not None})
+        return trained.overlaid(stored | own, changes) | {"weights": weights}
+
+    def evaluate(self, result: Result, data: Any, changes: Mapping[str, Any], **notes: Any) -> Result:
+        return self(**self.for_testing(result, data, {"progress": False, **changes}, **notes))
+
+    def _held_out_curve(
+        self, settings: RunSettings, result: Result, notes: Mapping[int, Mapping[str, np.ndarray]]
+    ) -> Variables:
+        """Each note of what had been learned is tested in a run of its own, which leaves the training alone."""
+        live = {
+            name: getattr(settings, name) for name, value in result.settings.items() if isinstance(value, NotStored)
+        }
+        changes = {name: value for name, value in live.items() if name not in ("data", "test")}
+        with collected_warnings():  # the run has given them
+            tests = [
+                result.evaluate(weights=weights, **changes, **settings.for_held_out_curve()).metrics
+                for weights in notes.values()
+            ]
+        names = [name for name in tests[0] if name.startswith("test_")]
+        curves = {name.replace("test_", "held_out_"): [test[name] for test in tests] for name in names}
+        return {name: labelled("held_out_epoch", v) for name, v in (curves | {"held_out_epoch": list(notes)}).items()}
+
     def _with_rate(
         self, settings: RunSettings, attach: Attach | None, folder: Path | None, progress: bool
     ) -> tuple[RunSettings, Variables]:
@@ -227,8 +286,13 @@ class Task:
     @staticmethod
     def _prepare(settings: RunSettings, experiment: Experiment, attach: Attach | None) -> list[Callable[[], Variables]]:
         """Adds what the settings ask for to the circuit, and gives the functions that read it after the run."""
-        if getattr(settings, "weights", None) is not None:
-            recording.load_weights(experiment.circuit, settings.weights)  # type: ignore[attr-defined]
+        check_interventions(settings, experiment.circuit)
+        if settings.only_tests and not isinstance(experiment.circuit, Stage):
+            raise InputError(
+                "This protocol makes its own Circuit, so its test cannot be told from its training. Build it with "
+                "Sequences or sequence_circuit, or call it with weights=result."
+            )
+        loading.start_from_weights(settings, experiment.circuit)
         readers = [recording.measure_lag(experiment)] if getattr(settings, "lag", False) else []
         records_attached = any(path.partition(".")[0] not in experiment.circuit.groups for path in settings.record)
         if attach is not None and records_attached:
@@ -294,19 +358,28 @@ class Task:
             if not isinstance(experiment, Experiment):
                 raise InputError(f"The protocol '{self.name}' returned {experiment!r}. Return an Experiment.")
             afterwards.callback(experiment.close)
+            so_far = LearnedSoFar.if_wanted(settings, experiment.circuit) if self.is_shipped else None
             readers = self._prepare(settings, experiment, attach)
             steps = self._simulate(settings, experiment, progress, save, state)
             speed = labelled((), 1e6 * get_device()._last_run_time / max(steps, 1), "us")
             metrics, variables = experiment.collect()
             metrics = {"us_per_step": speed} | {
-                k: v if isinstance(v, xr.Variable) else labelled((), v) for k, v in metrics.items()
+                name: value if isinstance(value, xr.Variable) else labelled((), value)
+                for name, value in metrics.items()
+                if not (settings.only_tests and name in _OF_TRAINING)
             }
             for read in readers:
                 variables |= read()
-            variables |= recording.trained_weights(experiment.circuit) | (extra or {})
+            variables |= loading.trained_weights(experiment.circuit) | loading.drawn_parameters(experiment.circuit)
+            variables |= extra or {}
+            coordinates = [name for name, each in variables.items() if each.attrs.pop("is_coordinate", False)]
             result = Result.assemble(self.name, settings.as_dict(), experiment.circuit.equations, metrics, variables)
+            result.data = result.data.set_coords(coordinates)
+            notes = None if so_far is None else so_far.read(result.weights)
             kinds = {name: kind for network in experiment.networks for name, kind in network.error_kinds.items()}
         result.data.update(experiment.afterwards())
+        if notes is not None:
+            result.data.update(self._held_out_curve(settings, result, notes))
         result.data.attrs |= {"understood": settings.describe()} if settings.describe() else {}
         result.data.attrs["error_compartments"] = json.dumps(kinds)
         if attach is not None:

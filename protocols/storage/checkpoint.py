@@ -19,7 +19,8 @@ from neuron_models import InputError
 from .files import check_version, read_bytes, write_atomically
 from .plain import flatten
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+OPTIONAL = "test_start_"  # begins the names of the monitors that format 1 lacks
 CHECKPOINT_FILE = "checkpoint.npz"
 State = dict[str, np.ndarray]
 
@@ -50,7 +51,7 @@ def _is_recomputed(variable: ArrayVariable) -> bool:
 
 def restore(network: Network, variables: Mapping[str, Any], state: State) -> None:
     for name, variable in variables.items():
-        if name not in state and _is_recomputed(variable):
+        if name not in state and (_is_recomputed(variable) or name.startswith(OPTIONAL)):
             continue
         if name not in state:
             raise InputError(
@@ -112,4 +113,6 @@ def load(path: Path, run: Mapping[str, Any]) -> State:
         ) from None
     check_version(state.get("format_version"), FORMAT_VERSION, "checkpoint", path)
     check_same_run(json.loads(str(state["run"])), run, path)
+    if int(state["format_version"]) == 1:  # the probes of `trials` had another name for what they record
+        state |= {name.removesuffix("recorded") + "u": a for name, a in state.items() if name.endswith(".recorded")}
     return state

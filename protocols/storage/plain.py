@@ -18,11 +18,13 @@ from neuron_models import NEURONS, NeuronModel, Spread, Uniform
 from plasticity import Optimiser, Rule
 
 from .digest import digest
+from .network import TrainedNetwork
 from .tables import Table
 from .trials import Trials
 
 KINDS: dict[str, type] = {
-    kind.__name__: kind for kind in (NeuronModel, Spread, Uniform, Rule, Optimiser, Connection, Table, Trials)
+    kind.__name__: kind
+    for kind in (NeuronModel, Spread, Uniform, Rule, Optimiser, Connection, Table, Trials, TrainedNetwork)
 }
 # Fields that format 1 lacks are left out where they have their defaults, so that its fingerprints stay.
 _FORMAT_1_FIELDS = {NeuronModel: 5, Rule: 10, Table: 2, Trials: 2}
@@ -36,6 +38,11 @@ class NotStored:
 
     def __str__(self) -> str:
         return self.name
+
+    @classmethod
+    def of(cls, value: Any) -> NotStored:
+        """What a result would hold in its place."""
+        return value if isinstance(value, cls) else cls(_name_of(flatten(value, {})))
 
 
 def _origin_by_name(name: str) -> str:
@@ -75,6 +82,8 @@ def flatten(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         key = hashlib.sha256(f"{value.dtype}{value.shape}".encode() + value.tobytes()).hexdigest()[:16]
         arrays[key] = value
         return {"$array": key}
+    if isinstance(value, NotStored):
+        return {"$missing": value.name}
     if isinstance(value, TimedArray):
         return {"$timed": flatten(Quantity(value.values, value.dim), arrays), "dt": float(value.dt)}
     if type(value) in KINDS.values():
@@ -93,10 +102,12 @@ def written(value: Any, separator: str = " ") -> str:
     """A setting's value, short enough for a label."""
     if isinstance(value, tuple):
         return separator.join(written(item, separator) for item in value)
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not isinstance(value, TrainedNetwork):
         return separator.join(f"{key}={written(item, separator)}" for key, item in value.items())
-    if isinstance(value, Connection):
+    if isinstance(value, Connection | TrainedNetwork):
         return repr(value)
+    if isinstance(value, np.ndarray) and value.ndim and not isinstance(value, Quantity):
+        return f"array {fingerprint(value)[:6]}"
     return str(getattr(value, "name", None) or getattr(getattr(value, "pyfunc", value), "__name__", value))
 
 
@@ -124,6 +135,8 @@ def inflate(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         return arrays[value["$array"]]
     if "$quantity" in value:
         return Quantity(inflate(value["$quantity"], arrays), dim=get_or_create_dimension(value["dimensions"]))
+    if "$missing" in value:
+        return NotStored(value["$missing"])
     if "$texts" in value:
         return np.array(value["$texts"], object)[inflate(value["codes"], arrays)]
     if "$timed" in value:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import xarray as xr
 
-from neuron_models import InputError
+from neuron_models.errors import InputError, warn
 
 from .files import check_version, merged, read_bytes, write_atomically
 from .plain import flatten, inflate_settings, written
@@ -23,9 +23,9 @@ from .plain import flatten, inflate_settings, written
 if TYPE_CHECKING:
     from ..running.task import Task
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RESULT_FILE = "result.nc"
-TRAINED, SETTING = "trained.", "setting."
+TRAINED, DRAWN, SETTING, TEST_START = "trained.", "drawn.", "setting.", "test_start."
 
 
 def labelled(dimensions: str | tuple[str, ...], array: Any, units: str = "1") -> xr.Variable:
@@ -42,11 +42,14 @@ def _versions() -> dict[str, str]:
 
 
 def save_dataset(data: xr.Dataset, path: Path) -> None:
-    encoding = {
+    encoding: dict[Any, dict[str, Any]] = {
         name: {"zlib": True, "complevel": 1}
         for name, v in data.data_vars.items()
         if v.size > 1000 and v.dtype.kind in "iuf"
     }
+    for name, variable in data.data_vars.items():
+        if variable.dtype == object and variable.isnull().any():  # labels, with NaN where there is none
+            data = data.assign({name: variable.fillna("").astype(str).assign_attrs(variable.attrs, _FillValue="")})
     buffer = io.BytesIO()
     data.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
     write_atomically(path, buffer.getvalue())
@@ -62,6 +65,32 @@ def load_dataset(path: Path, what: str) -> xr.Dataset:
         ) from None
     check_version(data.attrs.get("format_version"), FORMAT_VERSION, what, path)
     return data
+
+
+class _Weights(dict[str, np.ndarray]):
+    """A result's own arrays: a change in place changes the result, and so does an assignment."""
+
+    def __init__(self, data: xr.Dataset, arrays: Mapping[str, np.ndarray]) -> None:
+        super().__init__(arrays)
+        self._data = data
+
+    def __setitem__(self, key: str, array: Any) -> None:
+        advice = "To leave it as it is, edit a copy: dict(result.weights), or result.evaluate(weights={name: array})."
+        if TRAINED + key in self._data and np.shape(array) in ((), self._data[TRAINED + key].shape):
+            old = self._data[TRAINED + key].variable
+            array = np.array(np.broadcast_to(array, old.shape), old.dtype)
+            self._data[TRAINED + key] = old.copy(data=array)
+            warn(f"This assignment changes '{key}' in the result itself. {advice}")
+        else:
+            warn(f"The result has no '{key}' of shape {np.shape(array)}, so only this dictionary has it now.")
+        super().__setitem__(key, array)
+
+    def update(self, *others: Any, **named: Any) -> None:
+        for key, array in dict(*others, **named).items():
+            self[key] = array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 class Result:
@@ -97,7 +126,8 @@ class Result:
     def __getitem__(self, name: str) -> xr.DataArray:
         return self.data[name]
 
-    def _prefixed(self, prefix: str) -> dict[str, np.ndarray]:
+    def prefixed(self, prefix: str) -> dict[str, np.ndarray]:
+        """The variables whose names begin so, by the rest of their names."""
         arrays = {
             str(name).removeprefix(prefix): v.values for name, v in self.data.items() if str(name).startswith(prefix)
         }
@@ -115,7 +145,7 @@ class Result:
 
     @property
     def settings(self) -> dict[str, Any]:
-        return inflate_settings(json.loads(self.data.attrs["settings"]), self._prefixed(SETTING))
+        return inflate_settings(json.loads(self.data.attrs["settings"]), self.prefixed(SETTING))
 
     @property
     def equations(self) -> dict[str, str]:
@@ -125,7 +155,12 @@ class Result:
     @property
     def weights(self) -> dict[str, np.ndarray]:
         """What was learned. A matrix has the shape (pre, post)."""
-        return self._prefixed(TRAINED)
+        return _Weights(self.data, self.prefixed(TRAINED))
+
+    @property
+    def drawn(self) -> dict[str, np.ndarray]:
+        """What was drawn once and not learned, such as each neuron's time constant. Formats 1 and 2 lack it."""
+        return self.prefixed(DRAWN)
 
     @property
     def label(self) -> str:
@@ -168,6 +203,21 @@ class Result:
                 f"rerun(attach={name}), or pass attach=None to run without it."
             )
         return self.protocol(**merged(self.settings, changes))
+
+    def evaluate(self, data: Any = None, **changes: Any) -> Result:
+        """Test the trained network again. Nothing learns.
+
+        Parameters
+        ----------
+        data : optional
+            To test on, in any form that the protocol takes, with or without targets. By default, the result's own test.
+        **changes
+            Any settings, such as ``tau="50 ms"`` or ``record="layer1.u"``, and run options such as `attach` or `out`.
+            ``weights={"synapses2.w": array}`` replaces some arrays. ``silence={"layer1": [0, 3]}`` makes these neurons
+            send nothing. ``stimulate={"layer1": "0.5*int(i < 5)"}`` adds to their input, as does an array of
+            (time, neuron).
+        """
+        return self.protocol.evaluate(self, data, changes)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the task's figure and return it; or, given `ax`, draw its main panel there and return that."""

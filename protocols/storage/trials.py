@@ -239,6 +239,16 @@ def read_trials(
     return from_pair(_inputs_in(found, inputs), choose_array(found, target, TARGET_NAMES, "--target"), kind)
 
 
+def has_targets(source: Any, inputs: str | None = None, target: str | None = None) -> bool:
+    """Whether `read_trials` would find any."""
+    if isinstance(source, Trials | tuple):
+        return isinstance(source, Trials) or len(source) == 2
+    found = _opened(source, inputs)
+    if _is_long(found, inputs):
+        found = read_table("data", found, Reading(expected=("trial",))).columns
+    return isinstance(found, Mapping) and any(name in found for name in _names(target, found) or TARGET_NAMES)
+
+
 def _inputs_in(found: Mapping[str, Any], name: str | None) -> Any:
     return choose_array(found, name, INPUT_NAMES, "--inputs")
 
@@ -254,10 +264,6 @@ def read_unlabelled(
         return _from_table(found, channels or inputs, None, reading, labelled=False)[0]
     given = _inputs_in(found, inputs) if isinstance(found, Mapping) else found
     return _unlabelled(*_input_array(given, axes.find_axes(given, "inputs", {}) if axes.has_names(given) else {}))
-
-
-def read_inputs(given: Any) -> np.ndarray:
-    return read_unlabelled(given).inputs
 
 
 def as_draw(source: Any) -> Any:

@@ -13,7 +13,7 @@ from brian2 import EventMonitor, NeuronGroup, Quantity, kilogram, linked_var, me
 from brian2.units.allunits import newton
 
 from networks import ActorCritic, Circuit
-from networks.circuit import NEXT_UNIFORM, STREAM
+from networks.circuit import NEXT_UNIFORM, STREAM, advanced
 from networks.probes import Probe
 from neuron_models.values import Value
 
@@ -22,7 +22,9 @@ from ..running import values
 from ..running.experiment import Experiment, Variables, check_size
 from ..running.settings import changed, setting
 from ..running.task import Task
+from ..schedule import Stage
 from ..storage.result import Result, labelled
+from ..trained import noted
 from .cartpole_world import CONSTANTS, EPISODE, PHYSICS, START_RANGE, STATE
 from .control import ControlSettings
 from .learning_rates import only_lag
@@ -98,6 +100,12 @@ class CartpoleSettings(ControlSettings):
         usual = self.learning_rate is None and self.optimiser == "sgd" and not self.given_for("optimiser")
         return super().identifying() | ({"learning_rate": self.default_rate()} if usual else {})
 
+    @classmethod
+    def for_testing(cls, result: Result, data: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        super().for_testing(result, data)
+        steps = np.round(result["episode_seconds"].values / float(result.settings["dt"])).astype(int)
+        return {"episodes": 0}, {"skipped": noted(result, "skipped", steps)}
+
     def default_rate(self) -> float:
         return RATES[self.optimiser][0]
 
@@ -139,7 +147,7 @@ def build(settings: CartpoleSettings) -> Experiment:
     steps = (settings.episodes + settings.test_episodes) * (episode_steps + rest) + 2
     check_size(settings, [8, *settings.hidden, 3], 1, steps)
     limits = {"most_episodes": settings.episodes, "test_episodes": settings.test_episodes}
-    circuit = Circuit(settings.dt, SIGNALS, limits, settings.seed)
+    circuit = Stage(settings, SIGNALS, limits)
     timing = {"episode_steps": episode_steps, "rest_steps": rest, "solved_steps": round(WINDOW * SOLVED_SECONDS / dt)}
     cart = _add_world(circuit, settings.physics() | limits | timing)
     parameters = settings.physics() | {"tau_v": settings.tau_v}
@@ -153,13 +161,17 @@ def build(settings: CartpoleSettings) -> Experiment:
         input_equations=OBSERVATION,
         **settings.agent_options(),
     )
+    skipped = np.asarray(settings.about_test("skipped", ()), int)  # the steps of each episode before this test
+    earlier = int(np.sum(skipped + rest))
+    for group, draws in ((cart, len(STATE) * len(skipped)), (agent.actor.layers[-1], earlier)):
+        if draws:
+            group.stream = advanced(np.asarray(group.variables["stream"].get_value()), draws)
     circuit.place("sense", cart.state_updater)
     circuit.every_step(cart, "judge", JUDGE, "sense")
     log = circuit.add(EventMonitor(cart, "ended", ["lasted", "tested"], name="episode_log"))
     stride = max(round(float(FRAME) / dt), 1)
-    trace = Probe(
-        circuit, "example", cart, ["position", "theta"], 1, f"tracing*live > 0 and t_in_timesteps % {stride} == 0"
-    )
+    sampling = f"tracing*live > 0 and t_in_timesteps % {stride} == {-earlier % stride}"
+    trace = Probe(circuit, "example", cart, ["position", "theta"], 1, sampling)
 
     def lengths() -> tuple[np.ndarray, np.ndarray]:
         seconds, tests = (np.array(log.variables[name].get_value()) for name in ("lasted", "tested"))
@@ -173,7 +185,7 @@ def build(settings: CartpoleSettings) -> Experiment:
     def collect() -> tuple[Variables, Variables]:
         trained, tests = lengths()
         metrics = {
-            "solved": labelled((), bool(cart.solved[0])),
+            "solved": labelled((), bool(tests.mean() >= SOLVED_SECONDS if settings.only_tests else cart.solved[0])),
             "episodes": labelled((), len(trained)),
             "mean_episode_seconds": labelled((), (trained[-WINDOW:] if len(trained) else tests).mean(), "s"),
             "test_episode_seconds": labelled((), tests.mean(), "s"),

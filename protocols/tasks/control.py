@@ -21,6 +21,7 @@ class ControlSettings(LearningSettings):
     """Those of an actor and a critic, which have the same layers, rule and kind of optimiser."""
 
     default_tau: ClassVar[Quantity] = 100 * ms
+    training_only: ClassVar[tuple[str, ...]] = (*LearningSettings.training_only, "critic_learning_rate", "episodes")
 
     learning_rate: Any = changed(LearningSettings, "learning_rate", None, "the actor's, or 'search' (a tuned one)")
     critic_learning_rate: float | None = setting(None, values.number(), "the critic's (a tuned one)")

@@ -4,47 +4,35 @@ from __future__ import annotations
 
 import importlib
 import math
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
-from brian2 import Quantity, linked_var, ms
-from scipy.special import log_softmax
+from brian2 import Quantity, ms
 
-from networks import Circuit
-from networks.probes import Probe
 from networks.wiring import steps_to_output
 from neuron_models import InputError
 from neuron_models.errors import warn
-from plasticity.objectives import LOSSES
 
-from .. import figures
+from .. import figures, trained
+from ..dataset import NOTHING, Coding, Dataset, Parts, half_range, split
 from ..running import values
-from ..running.experiment import Experiment, Variables, check_size
-from ..running.settings import MemorySettings, SupervisedSettings, setting, sizes
+from ..running.experiment import Variables, check_size
+from ..running.settings import SupervisedSettings, listed, setting, sizes
 from ..running.task import Task
 from ..storage import cells
 from ..storage.headers import refuse
-from ..storage.result import Result, labelled
+from ..storage.result import TEST_START, Result, labelled
 from ..storage.tables import Reading, Table, read_table
 from . import fit_data
-from .presenting import add_presenter, in_slots, out_of_slots
-from .sequences import Score, learning_network
+from .fit_columns import Columns, names_in_pair
+from .learning_rates import only_lag
+from .supervised import APART, FOLLOWING, IN_ORDER, DataSettings, as_given, build, neurons_differ, objective
 
 MOST_CLASSES = 10_000
-# For a few steps after a switch, the new target meets the old activity. That error would spoil learning.
-SIGNALS = """
-    slot = t_in_timesteps // shown_steps                          : integer
-    shown_step = t_in_timesteps % shown_steps                     : integer
-    training = int(slot < training_slots)                         : 1
-    plastic = training*int(shown_step >= pause_steps)             : 1
-    progress = clip(t/training_time, 0, 1)                        : 1
-    scoring = int(shown_step == shown_steps - 1)                  : 1
-    ending = training*scoring*int((slot + 1) % epoch_slots == 0)  : 1
-    tracing = 1 - training                                        : 1
-"""
+LEAST_CONTEXT = 1000  # training rows that lead up to the held-out end of a series, if that is shown apart
 _names = values.several(
     lambda name, value: str(value) if isinstance(value, int) else values.text(name, value), 0, 10**6, split=False
 )
@@ -52,12 +40,15 @@ _marks = values.several(lambda name, value: str(value).strip(), 0, split=False)
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitSettings(SupervisedSettings, MemorySettings):
+class FitSettings(SupervisedSettings, DataSettings):
     """Learn your own labelled samples or time series, shown one row after another."""
+
+    unit: ClassVar[str] = "rows"
+    resets_in_training: ClassVar[bool] = False
 
     data: Any = setting(
         None,
-        lambda name, value: value,  # `complete` reads it, since how depends on other settings
+        as_given,
         "a text, .xlsx, .npy, .npz or .mat file; in Python also (inputs, targets), a DataFrame or a mapping of columns",
     )
     target: tuple[str, ...] = setting(
@@ -70,7 +61,6 @@ class FitSettings(SupervisedSettings, MemorySettings):
         "labels; series, shown in order; or samples, numbers in any order "
         "(labels for text or few whole numbers, else series)",
     )
-    loss: Any = setting(None, values.choice(LOSSES), "squared-error or cross-entropy (cross-entropy for labels)")
     hidden: tuple[int, ...] = setting((100,), sizes(0), "hidden layers", many=True)
     batch: int = setting(1, values.whole(1, 100_000), "rows that are shown side by side")
     epochs: int = setting(10, values.whole(0, 100_000), "passes through the training rows")
@@ -87,12 +77,54 @@ class FitSettings(SupervisedSettings, MemorySettings):
     )
     decimal: str | None = setting(None, values.choice(".,"), "the decimal mark; the other marks thousands", added=True)
     sheet: str | None = setting(None, values.text, "of an Excel file (the first)", added=True)
+    columns: tuple[str, ...] = setting(
+        (), _names, "names of the columns of a matrix of inputs (a DataFrame's own)", many=True, added=True
+    )
 
     def complete(self) -> None:
+        if self.only_tests:
+            self._read_test_only()
+        else:
+            self._read_data()
+        self.choose_loss()
+        if self.test is not None:
+            self._set("test", self.network_columns.read(self.test, self._reading))
+            if not set(self.target) & self.test.columns.keys():
+                raise InputError(
+                    f"The test lacks the target {list(self.target)}. Give it the same columns as the data."
+                )
+
+    @property
+    def _reading(self) -> Reading:
+        return Reading(self.decimal, self.sheet, self.missing, self.target or ("y",))
+
+    @property
+    def _carried(self) -> dict[str, Any]:
+        """What the given network knows of its table, if `fit` trained it."""
+        carried = {} if self.given_network is None else self.given_network.carried
+        return dict(carried) if "columns" in carried else {}
+
+    def _read_test_only(self) -> None:
+        """The copies of a batch play no part in a test, unless it follows the training in each of them."""
+        with_targets = not self.about_test("without_targets", False)
+        self._set("data", self.network_columns.read(self.data, self._reading, with_targets))
+        if self.test_layout != APART:
+            self._set("batch", self.about_test("batch", 1) if self.test_layout == FOLLOWING else 1)
+
+    def _read_data(self) -> None:
         if self.data is None or self.target == ():
             raise InputError("There is nothing to fit. Give data, and the name of its target column.")
-        table = read_table("data", self.data, Reading(self.decimal, self.sheet, self.missing, self.target or ("y",)))
+        table = read_table("data", self.data, self._reading)
+        names = self.columns or (names_in_pair(self.data) if list(table.columns) == ["x", "y"] else ())
+        if names and (list(table.columns) != ["x", "y"] or table.columns["x"][0].size != len(names)):
+            raise InputError(f"columns = {list(names)} must name each column of the inputs in (inputs, targets).")
+        trained_on = self._carried.get("columns", {"inputs": {"x": 1}, "within_x": ()})
+        if names and (trained_on["within_x"] or list(trained_on["inputs"]) != ["x"]):  # they match by name
+            named = dict(zip(names, table.columns["x"].reshape(len(table), -1).T, strict=True))
+            table, names = replace(table, columns=named | {"y": table.columns["y"]}), ()
         self._set("as_read", table)
+        self._set("columns", names)
+        self._follow_network(table)
         self._name_columns(table)
         table = self._usable_rows(table)
         if self.kind is None:
@@ -103,12 +135,18 @@ class FitSettings(SupervisedSettings, MemorySettings):
         left_out = tuple(dict.fromkeys((*table.left_out, *self.ignore)))
         self._set("data", replace(table, columns=kept, typed=typed, left_out=left_out))
         fit_data.warn_of_doubts(self.data, self.input_names(), () if self.kind == "labels" else self.target)
-        if self.loss is None:
-            self._set("loss", "cross-entropy" if self.kind == "labels" else "squared-error")
-        if self.loss == "cross-entropy" and self.kind != "labels":
-            raise InputError(
-                f"The cross-entropy needs labels, but kind = '{self.kind}'. Use --kind labels, or the squared error."
-            )
+
+    def _follow_network(self, table: Table) -> None:
+        """Unless they are given, the target, the ignored columns and the kind are those of the given network."""
+        if not (carried := self._carried):
+            return
+        if self.target is None and set(carried["columns"]["targets"]) <= table.columns.keys():
+            self._set("target", tuple(carried["columns"]["targets"]))
+        if not self.ignore:
+            ignored = [name for name in carried["ignored"] if name in table.columns]
+            self._set("ignore", tuple(name for name in ignored if name not in (self.target or ("y",))))
+        if self.kind is None and not self.new_readout:
+            self._set("kind", carried["kind"])
 
     def _name_columns(self, table: Table) -> None:
         if self.target is None and not table.origin.has_header:
@@ -157,12 +195,9 @@ class FitSettings(SupervisedSettings, MemorySettings):
 
     def identifying(self) -> dict[str, Any]:
         """With the table as it was read, as in the first release. That one shuffled rows even for a memory."""
-        table = replace(self.as_read, typed=self.data.typed)  # type: ignore[attr-defined]
-        return (
-            super().identifying()
-            | {"data": table}
-            | ({"in_order": True} if self.memory and self.kind != "series" else {})
-        )
+        found = {name: value for name, value in super().identifying().items() if name != "columns"}
+        table = replace(getattr(self, "as_read", self.data), typed=self.data.typed)
+        return found | {"data": table} | ({"in_order": True} if self.memory and self.kind != "series" else {})
 
     def input_names(self) -> list[str]:
         return [name for name in self.data.columns if name not in (*self.target, *self.ignore)]
@@ -171,15 +206,203 @@ class FitSettings(SupervisedSettings, MemorySettings):
     def shuffles(self) -> bool:
         return self.kind != "series" and not self.memory
 
+    # --- The dataset ---
+
+    @cached_property
+    def network_columns(self) -> Columns:
+        if self._carried:
+            return replace(Columns(**self._carried["columns"]), targets=self.target)
+        return Columns.of(self.data, self.target, self.ignore, self.columns)
+
+    def _own_table(self) -> Table:
+        """`data`, with its inputs as the network knows them. None may be left over."""
+        table, columns = self.data, self.network_columns
+        if not self._carried or self.only_tests:
+            return table
+        known, given = {"x", *columns.inputs, *columns.within_x, *self.target}, columns.inputs_of(table)
+        if table.origin.has_header and (extra := [name for name in table.columns if name not in known]):
+            raise InputError(
+                f"The network has no input for '{extra[0]}'. Leave it out with {fit_data.flag_for(extra[0])}."
+            )
+        targets = {name: table.columns[name] for name in self.target}
+        return replace(given, columns={**given.columns, **targets}, typed={**given.typed, **table.typed})
+
+    def _dataset(self, table: Table) -> Dataset:
+        check_size(self, [1, 1], 1, 0, len(table) * self.network_columns.width * bool(self.network_columns.categories))
+        return self.matched(self.network_columns.dataset(table, self.kind == "labels"))
+
+    def _classes(self) -> np.ndarray:
+        if self.kind != "labels" or (self.given_coding is not None and not self.new_readout):
+            return NOTHING
+        classes = fit_data.labels_of(self.data, self.target[0])[0]
+        if not 2 <= len(classes) <= min(MOST_CLASSES, len(self.data) // 2):
+            raise InputError(
+                f"Column '{self.target[0]}' has {len(classes)} different labels in {len(self.data)} rows. "
+                f"Labels need 2 to {MOST_CLASSES:,} classes that recur; for numbers, use --kind samples or series."
+            )
+        fit_data.warn_of_look_alikes(classes)
+        return classes
+
     def split(self) -> tuple[np.random.Generator, np.ndarray, np.ndarray]:
         """The generator that shuffles the epochs, the rows to train on, and those to test on."""
         rng, count = np.random.default_rng([self.seed, 7]), len(self.data)
-        if not 0 < (held_out := round(self.test_fraction * count)) < count:
-            raise InputError(
-                f"test_fraction = {self.test_fraction} of {count} rows leaves one part empty. Give more rows."
-            )
-        train, test = np.split(rng.permutation(count) if self.shuffles else np.arange(count), [-held_out])
+        order = rng.permutation(count) if self.shuffles else np.arange(count)
+        if self.test is not None:
+            return rng, order, order[:0]
+        train, test = split(order, self.test_fraction, "rows", self._seen if self.shuffles else None)
         return rng, train, test
+
+    @cached_property
+    def _seen(self) -> np.ndarray | None:
+        return None if self.given_network is None else self.seen_among(self._dataset(self._own_table()))
+
+    def _without_gaps(self, test: Dataset) -> Dataset:
+        if gaps := int((test.lengths == 0).sum()):
+            after = " The memory sees average inputs in their place." if self.memory else ""
+            warn(f"{gaps:,} of {len(test):,} rows lack a value or have a new category, and get no answer.{after}")
+        if test.known.any() and (unscored := int((~test.known.any(axis=(1, 2))).sum()) - gaps):
+            warn(f"{unscored:,} of {len(test):,} rows lack a target, and are not scored.")
+        if self.test_layout == APART and _outlast(self):
+            warn(
+                "Each new row is shown to neurons at rest, while in training they had the rows before it. These "
+                f"neurons do not settle within presentation = {self.presentation}, so the two can differ much."
+            )
+        return test
+
+    def _test_only(self) -> Parts:
+        table, context = self.data, self.about_test("context", 0)
+        data = self._dataset(table)
+        if not data.known.any() and (empty := list(table.origin.empty_rows)):  # each line of a file gets an answer
+            places = np.searchsorted(table.rows, empty)
+            data = Dataset(
+                np.insert(data.inputs, places, np.nan, axis=0),
+                np.insert(data.targets, places, 0, axis=0),
+                np.insert(data.known, places, False, axis=0),
+                np.insert(data.numbers, places, empty),
+            )
+        test = self._without_gaps(data[context:])
+        self.warn_of_leak(test)
+        leading = data[:context] if context and self.test_layout == IN_ORDER else None
+        return Parts(data[:0], test, self.coding_for(data, half_range, NOTHING), leading)
+
+    @cached_property
+    def parts(self) -> Parts:
+        if self.only_tests:
+            return self._test_only()
+        data, (_, train, held_out), classes = self._dataset(self._own_table()), self.split(), self._classes()
+        if not data.lengths.all():
+            raise InputError(
+                f"Row {data.numbers[data.lengths.argmin()]} has a category that the network has no input for. Its "
+                f"categories are {dict(self.network_columns.categories)}. Leave such rows out."
+            )
+        coding = self.coding_for(data[train], half_range, classes)
+        if self.test is None:
+            test = data[held_out]
+        else:
+            test = coding.with_its_targets(self.network_columns.dataset(self.test, self.kind == "labels"))
+            coding.check_classes(self._without_gaps(test), refuse=False)
+        self.warn_of_leak(test)
+        leads_up = self.test is None and self.test_layout == IN_ORDER
+        return Parts(data[train], test, coding, data[train[-_context(len(train), self.batch) :]] if leads_up else None)
+
+    def epoch_orders(self) -> list[np.ndarray]:
+        count = len(self.parts.train)
+        rng = self.split()[0] if self.shuffles and self.epochs else None
+        return [np.arange(count) if rng is None else rng.permutation(count) for _ in range(self.epochs)]
+
+    # --- The schedule ---
+
+    @property
+    def test_layout(self) -> str:
+        """Held-out rows follow the training, unless the batch has cut a series into pieces. Others start at rest."""
+        if self.only_tests:
+            follows = self.about_test("layout", None) == FOLLOWING and not neurons_differ(self)
+        else:
+            is_whole = self.batch == 1 and (self.epochs > 0 or self.given_network is None)
+            follows = self.test is None and (self.shuffles or is_whole)
+        return FOLLOWING if follows else APART if self.shuffles else IN_ORDER
+
+    @property
+    def records_frames(self) -> bool:
+        return self.only_tests and self.is_default("record_interval")
+
+    def timing(self) -> dict[str, Any]:
+        """For a few steps after a switch, the new target meets the old activity. That error would spoil learning."""
+        shown = self.steps("presentation")
+        lag = steps_to_output(self.neuron_model(), self.hidden, self.connections, self.dt)
+        pause = 2 * lag if self.pause is None else self.steps("pause")
+        if pause >= shown and (self.kind != "series" or self.pause is not None) and not self.only_tests:
+            raise InputError(
+                f"presentation = {self.presentation} is over before plasticity resumes, after {pause} steps. "
+                f"Show each row for at least {(pause + 1) * self.dt}."
+            )
+        if self.epochs and self.warm_up_steps() > pause:
+            rule = self.rule_model()
+            warn(
+                f"The rule '{rule.name}' needs {rule.warm_up} to settle, but plasticity waits only {pause * self.dt} "
+                "after each new row. Give a pause that long, and a longer presentation."
+            )
+        return {"frame_steps": shown, "pause": pause if pause < shown else 0}
+
+    # --- The result ---
+
+    def labelled_as(self, variables: Variables) -> Variables:
+        """A row has no time."""
+        found = {}
+        for name, variable in variables.items():
+            output = {"outputs": "output", "classes": "classes"}.get(name, "target")
+            axes = {"trial": "test_row", "channel": "input", "output": output}
+            variable = variable.isel(time=0, missing_dims="ignore")
+            dims = tuple(axes.get(str(axis), str(axis)) for axis in variable.dims)
+            found[name] = labelled(dims, variable.values, variable.attrs["units"])
+        return found
+
+    def about_data(self) -> Variables:
+        return {
+            "test_row": labelled("test_row", self.parts.test.numbers),
+            "test_layout": labelled((), self.test_layout),
+        }
+
+    @classmethod
+    def learned_from(cls, result: Result, coding: Coding) -> tuple[Coding, dict[str, Any]]:
+        settings, earlier = result.settings, getattr(result.settings["weights"], "carried", {})
+        table, targets = settings["data"], settings["target"]
+        columns = Columns.of(table, targets, settings["ignore"], settings.get("columns", ()))
+        if "columns" in earlier:
+            columns = replace(Columns(**earlier["columns"]), targets=targets)
+            table = columns.read(table, Reading())
+        data = columns.dataset(table, coding.has_labels)
+        if "columns" in earlier and not settings["new_readout"]:
+            data = Coding.from_plain(earlier["coding"]).with_its_targets(data)
+        prints, held_out = data.fingerprints(), np.isin(table.rows, result["test_row"]) & (settings.get("test") is None)
+        own = {"columns": vars(columns), "ignored": (*settings["ignore"], *settings["data"].left_out)}
+        return replace(coding, outputs=data.outputs), own | {"seen": np.setdiff1d(prints, prints[held_out])}
+
+    @classmethod
+    def own_test(cls, result: Result) -> tuple[Any, dict[str, Any]]:
+        settings, table = result.settings, result.settings["data"]
+        if trained.is_evaluation(result):
+            return table, dict(settings["weights"].test)
+        if settings.get("test") is not None:
+            return settings["test"], {}
+        rows, context = np.searchsorted(table.rows, result["test_row"].values), 0
+        if settings["kind"] == "series" or settings["memory"]:
+            context = _context(int(rows.min()), settings["batch"]) if (np.diff(rows) == 1).all() else 0
+            rows = np.concatenate([np.arange(rows.min() - context, rows.min()), rows])
+        states = result.prefixed(TEST_START)
+        layout = result["test_layout"].item() if "test_layout" in result.data else FOLLOWING
+        if layout == FOLLOWING and settings["epochs"] and not states:
+            layout = None
+            warn(
+                "This result is from an earlier release, and lacks the neurons' state at the start of its test. The "
+                "test starts from rest, so its numbers can differ from the stored ones."
+            )
+        return table.only_rows(rows), {
+            "context": context,
+            "layout": layout,
+            "batch": settings["batch"],
+            "states": states,
+        }
 
     def default_rate(self) -> float:
         return float(1e-4 * min(self.batch, 25) ** 0.5)
@@ -188,197 +411,35 @@ class FitSettings(SupervisedSettings, MemorySettings):
         return super().for_tuning() | {"data": self.data.only_rows(np.sort(self.split()[1]))}
 
     def describe(self) -> str:
+        if self.only_tests:
+            return f"Rows: {len(self.parts.test):,} to test on"
         table, (_, train, test) = self.data, self.split()
-        categories, skipped = fit_data.categories_of(table, self.input_names()), len(self.as_read) - len(table)  # type: ignore[attr-defined]
+        categories = fit_data.categories_of(table, self.input_names())
+        skipped = len(getattr(self, "as_read", table)) - len(table)
         notes = {name: f" ({column[0].size} values)" for name, column in table.columns.items() if column.ndim > 1}
         notes |= {name: f" ({len(each)} categories)" for name, each in categories.items()}
         left_out = [*self.ignore, *table.origin.notes, *([f"{skipped:,} rows with gaps"] if skipped else [])]
         classes = f", {len(fit_data.labels_of(table, self.target[0])[0])} classes" if self.kind == "labels" else ""
         order = "shuffled" if self.shuffles else "in order"
+        tested = f"{len(test):,} held out" if self.test is None else f"{len(self.test):,} others to test on"
         return (
-            f"Rows: {len(table):,}, {order}; {len(train):,} to train on and {len(test):,} held out\n"
+            f"Rows: {len(table):,}, {order}; {len(train):,} to train on and {tested}\n"
             f"Inputs: {fit_data.listing([name + notes.get(name, '') for name in self.input_names()])}\n"
             f"Target: {fit_data.listing(self.target)} (kind: {self.kind}{classes})\n"
             f"Left out: {fit_data.listing(left_out, 80) or 'nothing'}"
         )
 
 
-def _circuit(settings: FitSettings, slots: int, epoch_slots: int) -> Circuit:
-    shown, lag = (
-        settings.steps("presentation"),
-        steps_to_output(settings.neuron_model(), settings.hidden, settings.connections, settings.dt),
-    )
-    pause = 2 * lag if settings.pause is None else settings.steps("pause")
-    if pause >= shown and (settings.kind != "series" or settings.pause is not None):
-        raise InputError(
-            f"presentation = {settings.presentation} is over before plasticity resumes, after {pause} steps. "
-            f"Show each row for at least {(pause + 1) * settings.dt}."
-        )
-    timing = {
-        "shown_steps": shown,
-        "pause_steps": pause if pause < shown else 0,
-        "epoch_slots": epoch_slots,
-        "training_slots": slots,
-        "training_time": max(slots, 1) * shown * settings.dt,
-    }
-    return Circuit(settings.dt, SIGNALS, timing, settings.seed)
+def _context(training_rows: int, batch: int) -> int:
+    """At least the piece of the series that one copy was trained on."""
+    return min(training_rows, max(math.ceil(training_rows / batch), LEAST_CONTEXT))
 
 
-def _experiment(
-    settings: FitSettings, inputs: np.ndarray, targets: np.ndarray, epochs: Sequence[np.ndarray], test: np.ndarray
-) -> tuple[Experiment, Callable[[], np.ndarray]]:
-    """The network that is shown these rows; and a function that gives its outputs for the test rows."""
-    batch, shown, rate = settings.batch, settings.steps("presentation"), settings.rate
-    order = np.concatenate([in_slots(rows, batch) for rows in (*epochs, test)])
-    layers = [inputs.shape[1], *settings.hidden, targets.shape[1]]
-    traces = batch * layers[0] * sum(settings.memory)
-    check_size(
-        settings,
-        [layers[0], *(4 * n for n in settings.memory), *layers[1:]],
-        batch,
-        shown * len(order),
-        inputs.size + traces,
-    )
-    epoch_slots = math.ceil(len(epochs[0]) / batch) if epochs else 1
-    circuit = _circuit(settings, epoch_slots * len(epochs), epoch_slots)
-    shown_inputs = add_presenter(circuit, "inputs", inputs, order, "shown_step == 0")
-    shown_targets = add_presenter(circuit, "targets", targets, order, "shown_step == 0")
-    options = {"loss": LOSSES[settings.loss], "input_equations": "r : 1 (linked)", "output_equations": "y : 1 (linked)"}
-    first, network = learning_network(settings, circuit, layers, batch=batch, **options)
-    output = network.layers[-1]
-    first.r, output.y = linked_var(shown_inputs, "shown"), linked_var(shown_targets, "shown")
-    score = Score(circuit, output, {"cost": "cost_pre"})
-    probe = Probe(circuit, "answers", output, {"u": "r"}, len(output), "tracing*scoring > 0")
-    experiment = Experiment(
-        circuit,
-        [network],
-        steps=shown * len(order),
-        epoch_steps=max(shown * epoch_slots, 500),
-        status=lambda: (None, score.latest(epoch_slots * batch)),
-        collect=lambda: (
-            {"learning_rate": labelled((), rate)},
-            {"train_loss": labelled("epoch", score["cost"] / (epoch_slots * batch))},
-        ),
-        remedy=f"Try a lower learning rate (it is {rate:g}).",
-    )
-    return experiment, lambda: out_of_slots(probe["u"].reshape(-1, batch, layers[-1]), len(test)).astype(float)
-
-
-def _decoded(outputs: np.ndarray, coding: Mapping[str, Any]) -> np.ndarray:
-    if "classes" in coding:
-        return np.asarray(coding["classes"])[outputs.argmax(axis=1)]
-    return np.asarray(outputs * np.asarray(coding["target_scale"]) + np.asarray(coding["target_offset"]))
-
-
-def _coded_targets(settings: FitSettings, train: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """The targets as the user gave them, as the network gets them, and what leads back."""
-    table = settings.data
-    if settings.kind != "labels":
-        truth = table.numbers(settings.target)
-        spread = truth[train].std(axis=0)
-        offset, scale = truth[train].mean(axis=0), np.where(spread > 0, spread, 1)
-        return truth, (truth - offset) / scale, {"target_offset": offset, "target_scale": scale}
-    classes, codes = fit_data.labels_of(table, settings.target[0])
-    if not 2 <= len(classes) <= min(MOST_CLASSES, len(table) // 2):
-        raise InputError(
-            f"Column '{settings.target[0]}' has {len(classes)} different labels in {len(table)} rows. "
-            f"Labels need 2 to {MOST_CLASSES:,} classes that recur; for numbers, use --kind samples or series."
-        )
-    fit_data.warn_of_look_alikes(classes)
-    check_size(settings, [1, 1], 1, 0, len(table) * len(classes))
-    return classes[codes], (codes[:, None] == np.arange(len(classes))).astype(float), {"classes": classes}
-
-
-def build(settings: FitSettings) -> Experiment:
-    table, names, (rng, train, test) = settings.data, settings.input_names(), settings.split()
-    categories = fit_data.categories_of(table, names)
-    widest = len(table) * max(settings.epochs, sum(map(len, categories.values())))
-    check_size(settings, [1, 1], 1, settings.epochs * len(table) // settings.batch, widest)
-    inputs = fit_data.input_matrix(table, names, categories)
-    # Half the range, not the sd: a column that is nearly always zero, as an image's edge, must not be blown up.
-    offset, scale = inputs[train].mean(axis=0), np.ptp(inputs[train], axis=0) / 2
-    scale[scale == 0] = scale.max() or 1
-    truth, targets, coding = _coded_targets(settings, train)
-    coding = {"input_offset": offset, "input_scale": scale, **coding}
-    epochs = [rng.permutation(train) if settings.shuffles else train for _ in range(settings.epochs)]
-    experiment, answers = _experiment(settings, (inputs - offset) / scale, targets, epochs, test)
-    of_network = experiment.collect
-
-    def collect() -> tuple[Variables, Variables]:
-        (metrics, variables), outputs = of_network(), answers()
-        predicted = _decoded(outputs, coding)
-        if settings.kind == "labels":
-            errors, quality = outputs - targets[test], {"test_accuracy": np.mean(predicted == truth[test])}
-        else:
-            errors, quality = predicted - truth[test], {"test_nmse": np.mean((outputs - targets[test]) ** 2)}
-        costs = -targets[test] * log_softmax(outputs, axis=1) if settings.loss == "cross-entropy" else errors**2 / 2
-        numbers = {"kind": settings.kind, "test_loss": costs.sum(axis=1).mean(), **quality}
-        rows = ("test_row", "target")[: predicted.ndim]
-        return {name: labelled((), value) for name, value in numbers.items()} | metrics, {
-            **variables,
-            **{name: labelled(name.split("_")[0], array) for name, array in coding.items()},
-            "epoch": labelled("epoch", np.arange(1, settings.epochs + 1)),
-            "test_row": labelled("test_row", table.rows[test]),
-            "predicted": labelled(rows, predicted),
-            "actual": labelled(rows, truth[test]),
-        }
-
-    experiment.collect = collect
-    return experiment
-
-
-def _new_inputs(settings: FitSettings, data: Any, width: int) -> np.ndarray:
-    """One row of inputs for each row of the data, the empty ones too, with NaN where something is missing."""
-    names = settings.input_names()
-    table = read_table("data", data, Reading(settings.decimal, None, settings.missing, names))
-    categories = fit_data.categories_of(settings.data, names)
-    by_place = list(table.columns) == ["x"] or (not table.origin.has_header and not set(names) <= set(table.columns))
-    if by_place and len(table.columns) != len(names):
-        found, categories = list(table.columns), {}
-    else:
-        found = list(table.columns) if by_place else [table.find(name) for name in names]
-        categories = {new: categories[old] for old, new in zip(names, found, strict=True) if old in categories}
-    numeric = [name for name in found if name not in categories and cells.as_days(table.columns[name]) is None]
-    refuse(
-        [
-            f"{problem} Correct it."
-            for name in numeric
-            if not table.gaps(name).all() and (problem := table.word_problem(name))
-        ]
-    )
-    inputs = fit_data.input_matrix(table, found, categories)
-    if inputs.shape[1] != width:
-        raise InputError(
-            f"The data has {inputs.shape[1]} inputs a row, but the network was trained on {width}. "
-            "Give the same columns."
-        )
-    places = np.searchsorted(table.rows, table.origin.empty_rows).astype(int)
-    return np.insert(inputs, places, np.nan, axis=0)
-
-
-def predict_rows(result: Result, data: Any, changes: Mapping[str, Any]) -> np.ndarray:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # those about the training data were given then
-        settings = FitSettings.read(
-            {**result.settings, "weights": result.weights, "record": (), "lag": False, **changes}
-        )
-    inputs = _new_inputs(settings, data, result["input_scale"].size)
-    gaps = ~np.isfinite(inputs).all(axis=1)
-    inputs = np.where(gaps[:, None], 0, (inputs - result["input_offset"].values) / result["input_scale"].values)
-    targets = np.zeros((len(inputs), result["classes" if "classes" in result.data else "target_scale"].size))
-
-    def build_reader(settings: FitSettings) -> Experiment:
-        experiment, answers = _experiment(settings, inputs, targets, [], np.arange(len(inputs)))
-        experiment.collect = lambda: ({}, {"outputs": labelled(("row", "output"), answers())})
-        return experiment
-
-    answers = _decoded(fit.run(settings, build_reader)["outputs"].values, result.data)  # type: ignore[arg-type]
-    if gaps.any():
-        after = " The memory sees average inputs in their place." if settings.memory else ""
-        warn(f"{gaps.sum():,} of {len(gaps):,} rows lack a value or have a new category, and get no answer.{after}")
-        answers = answers.astype(object if "classes" in result.data else float)
-        answers[gaps] = None if "classes" in result.data else np.nan
-    return answers
+def _outlast(settings: FitSettings) -> bool:
+    """Whether lagging neurons keep much of a row when the next one has been shown."""
+    lagging = [model for model in listed(settings.neuron_model()) if only_lag(model)]
+    taus = [float(np.max(model.typical_values().get("tau", 0))) for model in lagging]
+    return 5 * max(taus, default=0) > float(settings.presentation)
 
 
 def __getattr__(name: str) -> Any:
@@ -389,9 +450,8 @@ def __getattr__(name: str) -> Any:
 
 
 def plot(results: Sequence[Result], ax: Any = None) -> Any:
-    drawn, axes = figures.panels(2, ax=ax)
-    figures.learning_curves(results, axes[0], "epoch", "training loss")
-    for axis in axes[1:]:
+    drawn, axes = figures.supervised_panels(results, ax)
+    for axis in axes:
         for place, (result, style) in enumerate(figures.styled(results)):
             actual, predicted = result["actual"].values, result["predicted"].values
             target = figures.plain_text(result.settings["target"][0])
@@ -402,6 +462,9 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
                 axis.bar_label(bar, fmt="%.1f")
                 axis.set(ylabel="test accuracy (%)", ylim=(0, 105), xlim=(-1, len(results)))
                 axis.set_xticks(range(len(results)), [figures.plain_text(each.label) for each in results])
+                if result is results[-1] and "chance_accuracy" in result.data:
+                    figures.chance_line(axis, 100 * result.metrics["chance_accuracy"])
+                    figures.legend(axis, handles=axis.lines, loc="upper left")
             elif result.metrics["kind"] == "series":
                 axis.plot(
                     result["test_row"],
@@ -421,4 +484,4 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
     return drawn
 
 
-fit = Task("fit", FitSettings, build, plot, positional=["data", "target"])
+fit = Task("fit", FitSettings, build, plot, positional=["data", "target"], objective=objective)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import gymnasium
@@ -22,7 +22,9 @@ from ..running.recording import load_weights
 from ..running.settings import MOST_STEPS, setting
 from ..running.task import Task
 from ..running.watch import DivergedError
+from ..schedule import Stage
 from ..storage.result import Result, labelled
+from ..trained import noted
 from .control import ControlSettings
 from .gym_environments import (
     environment_identity,
@@ -104,6 +106,26 @@ class GymSettings(ControlSettings):
             found["episode_limit_raised"] = True  # that release ignored it
         return found
 
+    @classmethod
+    def carried_by(cls, result: Result) -> dict[str, Any]:
+        return {"observations": {name: result[name].values for name in ("observation_offset", "observation_scale")}}
+
+    @classmethod
+    def for_testing(cls, result: Result, data: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """`data` is another environment."""
+        changes = {"episodes": 0} | ({} if data is None else {"env": data})
+        return changes, {"skipped": noted(result, "skipped", result["episode"].size)}
+
+    def as_trained(self, translation: Translation) -> Translation:
+        """With the given network's scale of the observations, unless observation_scale is another."""
+        known = {} if self.given_network is None else self.given_network.carried.get("observations", {})
+        if known and known["observation_scale"].shape != translation.observation_scale.shape:
+            raise InputError(
+                f"An observation has {translation.observation_scale.size} values, but the network was trained on "
+                f"{known['observation_scale'].size}. Use an environment with the same observations."
+            )
+        return replace(translation, **known) if self.observation_scale is None else translation
+
     def default_rate(self) -> float:
         return RATES[self.optimiser][0]
 
@@ -183,7 +205,11 @@ class _Bridge:
             reward=0,
         )
         if left:
-            seed = int(np.random.SeedSequence([settings.seed, episode]).generate_state(1)[0])
+            seed = int(
+                np.random.SeedSequence([settings.seed, episode + settings.about_test("skipped", 0)]).generate_state(1)[
+                    0
+                ]
+            )
             self.inputs[:], self.steps = self.translation.inputs(self.env.reset(seed=seed)[0]), 0
             self._set(going_on=1, progress=trained / max(settings.episodes, 1))
 
@@ -202,10 +228,11 @@ def _experiment(settings: GymSettings, env: gymnasium.Env[Any, Any]) -> Experime
     hold = settings.neuron_steps
     check_size(settings, [2 * int(np.prod(env.observation_space.shape or 1)), *settings.hidden], 1, 0, 0)
     translation, reward_size = survey(env, settings.seed, settings.observation_scale)
+    translation = settings.as_trained(translation)
     if translation.discrete and not settings.is_default("exploration"):
         warn("exploration has no effect: the actions are discrete.")
     timing = {"hold_steps": hold, "decision_step": hold - 1 - settings.steps_to_output}
-    circuit = Circuit(settings.dt, SIGNALS, timing, settings.seed)
+    circuit = Stage(settings, SIGNALS, timing)
     parameters = {
         "discount": settings.discount,
         "retention": settings.discount * settings.trace_decay,
@@ -276,7 +303,7 @@ class Policy:
         options = {"bias": True, "start": "settled", "name": "actor", **settings.network_options()}
         backends.check(settings)
         with backends.activated(settings):
-            circuit = Circuit(settings.dt, "starting : 1", seed=settings.seed)
+            circuit = Stage(settings, "starting : 1")
             actor = kind(circuit, layers, settings.neuron_model(), None, **options)
             circuit.learned += actor.learned
             load_weights(circuit, {key: value for key, value in result.weights.items() if key.startswith("actor_")})

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from brian2 import Quantity, ms, second
 
-from networks.circuit import NEXT_UNIFORM, STREAM
+from networks.circuit import NEXT_UNIFORM, STREAM, advanced
 from networks.probes import ANSWER_AND_TARGET, Probe
 from neuron_models import InputError
 from plasticity import Optimiser
@@ -21,6 +21,7 @@ from ..running.experiment import Experiment, Variables, check_size
 from ..running.settings import MemorySettings, Settings, changed, setting, sizes
 from ..running.task import Task
 from ..storage.result import Result, labelled
+from ..trained import noted
 from .learning_rates import only_lag
 from .sequences import Score, learning_network, sequence_circuit
 
@@ -48,6 +49,7 @@ class ReachSettings(MemorySettings):
 
     default_tau: ClassVar[Quantity] = 100 * ms
     rule_setting: ClassVar[str] = "readout_rule"
+    training_only: ClassVar[tuple[str, ...]] = (*MemorySettings.training_only, "sequences")
 
     rule: str = setting("rtrl", values.choice(["rtrl", "spatial"]), "rtrl, or spatial, which freezes the memory")
     readout_rule: Any = changed(Settings, "rule", "bp", "the readout's learning rule, such as bp, fa or dfa")
@@ -72,6 +74,11 @@ class ReachSettings(MemorySettings):
     def idle(self) -> dict[str, str]:
         return super().idle() | ({} if any(self.memory) else {"rule": "there is no memory to freeze"})
 
+    @classmethod
+    def for_testing(cls, result: Result, data: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        super().for_testing(result, data)
+        return {"sequences": 0}, {"skipped": noted(result, "skipped", result.settings["sequences"])}
+
     def default_rate(self) -> float:
         crowding = min(1, (10 / max(sum(self.memory), 1)) ** (1 / 3))
         return LAGGING_RATE if only_lag(self.neuron_model()) else USUAL_RATE * crowding
@@ -94,6 +101,8 @@ def build(settings: ReachSettings) -> Experiment:
     cue = circuit.group(
         "cue", 1, STREAM + "direction : 1", circuit.signals.namespace, events={"trial": "trial_step == 0"}
     )
+    if skipped := settings.about_test("skipped", 0):
+        cue.stream = advanced(np.asarray(cue.variables["stream"].get_value()), TRIALS * skipped)
     circuit.on_event(cue, "trial", NEW_DIRECTION, "sense")
     circuit.share(cue, ["direction"])
     _, readout = learning_network(

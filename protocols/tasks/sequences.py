@@ -19,20 +19,8 @@ from plasticity import SQUARED_ERROR, Loss
 from ..running import values
 from ..running.experiment import Experiment, Variables, check_size
 from ..running.settings import MemorySettings, Settings
+from ..schedule import Schedule
 from ..storage.result import labelled
-
-SIGNALS = """
-    sequence = t_in_timesteps // sequence_steps                       : integer
-    sequence_step = t_in_timesteps % sequence_steps                   : integer
-    elapsed = sequence_step*dt                                        : second
-    starting = int(sequence_step == 0)                                : 1
-    ending = int(sequence_step == sequence_steps - 1)                 : 1
-    training = int(sequence < training_sequences)                     : 1
-    plastic = training*int(sequence_step >= warm_up_steps)            : 1
-    progress = clip(t/training_time, 0, 1)                            : 1
-    scoring = int(sequence_step >= settle_steps)                      : 1
-    tracing = int(sequence >= first_traced)                           : 1
-"""
 
 
 def sequence_circuit(
@@ -46,15 +34,10 @@ def sequence_circuit(
     **more: Any,
 ) -> Circuit:
     """Sequences of `steps`. The first `training` ones are plastic after `warm_up`; all are scored after `settle`."""
-    parameters = {
-        "sequence_steps": steps,
-        "training_sequences": training,
-        "training_time": max(training, 1) * steps * settings.dt,
-        "first_traced": first_traced,
-        "warm_up_steps": warm_up,
-        "settle_steps": settle,
-    }
-    return Circuit(settings.dt, SIGNALS + signals, parameters | more, settings.seed)
+    schedule = Schedule(
+        training=training, frames=steps, test_frames=steps, first_traced=first_traced, warm_up=warm_up, settle=settle
+    )
+    return schedule.circuit(settings, signals, more)
 
 
 def learning_network(
@@ -122,8 +105,7 @@ class Sequences:
         self.settle = settings.steps("settle", values.time(zero=True)("settle", settle))
         if self.settle >= self.steps:
             raise InputError(f"settle = {settle} leaves nothing of duration = {duration}. Make settle shorter.")
-        warm_up = settings.rule_model().warm_up
-        waiting, last = 0 if warm_up is None else round(float(warm_up / settings.dt)), training + testing - 1
+        waiting, last = settings.warm_up_steps(), self.training + self.testing - 1
         self.circuit = sequence_circuit(
             settings, self.steps, training, last, waiting, self.settle, signals, **self.parameters
         )
@@ -159,9 +141,10 @@ class Sequences:
                 **({"test_nmse": miss / power} if power else {}),
                 "learning_rate": self.settings.rate,
             }
+            learned = 0 if self.settings.only_tests else self.training
             return {name: labelled((), value) for name, value in metrics.items()}, {
-                "sequence": labelled("sequence", np.arange(1, self.training + 1)),
-                "train_loss": labelled("sequence", score["cost"][: self.training] / samples),
+                "sequence": labelled("sequence", np.arange(1, learned + 1)),
+                "train_loss": labelled("sequence", score["cost"][:learned] / samples),
                 "time": labelled("time", np.arange(self.steps) * float(self.settings.dt), "s"),
                 "output": labelled(("time", "neuron"), trace["u"]),
                 "target": labelled(("time", "neuron"), trace["y"]),

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from brian2 import Quantity, StateMonitor, ms, second
+from brian2 import Quantity, ms, second
 
-from networks import Circuit
 from networks.presets import layered_network
 from networks.probes import ANSWER_AND_TARGET, Probe
 from neuron_models import InputError
@@ -19,11 +17,10 @@ from neuron_models import InputError
 from .. import figures
 from ..running import values
 from ..running.experiment import Experiment, Variables, check_size
-from ..running.jobs import Job
-from ..running.recording import trained_weights
 from ..running.settings import SupervisedSettings, setting, sizes
 from ..running.task import Task
-from ..storage.result import TRAINED, Result, labelled
+from ..storage.result import Result, labelled
+from ..trained import noted
 from .learning_rates import tuned_rate
 from .sequences import Score, sequence_circuit
 from .teacher import PUPIL, add_teacher, teach
@@ -36,6 +33,8 @@ _sizes, _hidden = sizes(2), sizes(0)
 @dataclass(frozen=True, kw_only=True)
 class TeacherStudentSettings(SupervisedSettings):
     """A deep student learns to imitate a teacher network, online."""
+
+    training_only: ClassVar[tuple[str, ...]] = (*SupervisedSettings.training_only, "epochs", "weight_scale")
 
     sizes: tuple[int, ...] = setting((10, 100, 100, 5), _sizes, "the student's layers, from input to output", many=True)
     teacher_hidden: tuple[int, ...] = setting((20, 20), _hidden, "the teacher's hidden layers", many=True)
@@ -62,54 +61,27 @@ class TeacherStudentSettings(SupervisedSettings):
     def default_rate(self) -> float:
         return tuned_rate(self.neuron_model(), self.rule_model())
 
+    @classmethod
+    def for_testing(cls, result: Result, data: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        super().for_testing(result, data)
+        return {"epochs": 0}, {
+            "skipped": noted(result, "skipped", result.settings["epochs"]),
+            "seed": noted(result, "seed", result.settings["seed"]),
+        }
 
-class _HeldOutCurve:
-    """Notes what is learned at some epochs. Each note is tested in a later run, which leaves training alone.
-
-    The training loss flatters a student whose weights follow the present sequence, and rises once they no longer do.
-    """
-
-    def __init__(self, settings: TeacherStudentSettings, circuit: Circuit) -> None:
-        self.settings, self.circuit = settings, circuit
-        self.notes: list[tuple[int, dict[str, np.ndarray]]] = []
-        self.every = math.ceil(settings.epochs / settings.curve_points)
-        self.monitors = {}
-        for group, name in circuit.learned:
-            monitor = StateMonitor(
-                group, name, True, dt=self.every * settings.duration, name=f"curve_{group.name}_{name}"
-            )
-            self.monitors[f"{group.name}.{name}"] = circuit.add(monitor).variables[name]
-
-    def read(self) -> None:
-        """While the run's arrays are still there."""
-        final = {key.removeprefix(TRAINED): each.values for key, each in trained_weights(self.circuit).items()}
-        for count in range(math.ceil(self.settings.epochs / self.every)):
-            note = {
-                key: np.array(each.get_value()[count]).reshape(final[key].shape) for key, each in self.monitors.items()
-            }
-            self.notes.append((count * self.every, note))
-        self.notes.append((self.settings.epochs, final))
-
-    def test(self) -> Variables:
-        """On the first batch of the test sequences."""
-        changes = {"epochs": 0, "test_sequences": self.settings.batch, "curve_points": 0, "record": (), "lag": False}
-        losses, frozen = [], functools.partial(build, skipped=self.settings.epochs)
-        for _, weights in self.notes:
-            job = Job(teacher_student, self.settings).with_settings(**changes, weights=weights)
-            losses.append(teacher_student.run(job.settings, frozen).metrics["test_loss"])
-        epochs = labelled("held_out_epoch", [epoch for epoch, _ in self.notes])
-        return {"held_out_epoch": epochs, "held_out_loss": labelled("held_out_epoch", losses)}
+    def for_held_out_curve(self) -> dict[str, Any]:
+        """The training loss flatters a student whose weights follow the present sequence. One batch is tested."""
+        return {"test_sequences": self.batch}
 
 
-def build(settings: TeacherStudentSettings, skipped: int = 0) -> Experiment:
-    """The inputs start after so many `skipped` sequences."""
+def build(settings: TeacherStudentSettings) -> Experiment:
     neuron, rule, batch, outputs = settings.neuron_model(), settings.rule_model(), settings.batch, settings.sizes[-1]
     steps, settle = settings.steps("duration"), math.ceil(float(settings.settle / settings.dt) - 1e-6)
     epochs, sequences = settings.epochs, settings.epochs + math.ceil(settings.test_sequences / batch)
     teacher_sizes = [settings.sizes[0], *settings.teacher_hidden, outputs]
     for layers in (settings.sizes, teacher_sizes):
         check_size(settings, layers, batch, steps * sequences, batch * SINES)
-    warm_up = 0 if rule.warm_up is None else round(float(rule.warm_up / settings.dt))
+    warm_up, skipped = settings.warm_up_steps(), settings.about_test("skipped", 0)
     circuit = sequence_circuit(settings, steps, epochs, sequences - 1, warm_up, settle)
     teacher = add_teacher(
         circuit, teacher_sizes, "sigmoid" if rule.recurrent else "relu", batch, SINES, settings.omega_0, skipped=skipped
@@ -130,11 +102,7 @@ def build(settings: TeacherStudentSettings, skipped: int = 0) -> Experiment:
     )
     samples, rate = batch * (steps - settle), settings.rate
 
-    curve = _HeldOutCurve(settings, circuit) if settings.curve_points and epochs else None
-
     def collect() -> tuple[Variables, Variables]:
-        if curve is not None:
-            curve.read()
         cost, power = score["cost"] / samples, score["power"] / samples
         if not power[epochs:].any():
             raise InputError(
@@ -166,7 +134,6 @@ def build(settings: TeacherStudentSettings, skipped: int = 0) -> Experiment:
         status=lambda: (None, score.latest(samples)),
         collect=collect,
         remedy=remedy,
-        afterwards=dict if curve is None else curve.test,
     )
 
 

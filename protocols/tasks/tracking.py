@@ -20,6 +20,7 @@ from ..running import values
 from ..running.experiment import Experiment, Variables, check_size
 from ..running.settings import Settings, changed, listed, setting, sizes
 from ..running.task import Task
+from ..schedule import Stage
 from ..storage.result import labelled
 from .teacher import PUPIL, add_teacher, teach
 from .tracking_figures import NO_ADAPTATION, plot
@@ -164,7 +165,7 @@ def build(settings: TrackingSettings) -> Experiment:
             )
         warn(f"The samples' tau has no effect: '{settings.label}' neurons have no such parameter.")
     signals = "elapsed = t : second\ntracing = int(t_in_timesteps >= settle_steps) : 1"
-    circuit = Circuit(settings.dt, signals, {"settle_steps": settle}, settings.seed)
+    circuit = Stage(settings, signals, {"settle_steps": settle})
     teacher = add_teacher(
         circuit, settings.sizes, settings.activation, batch, settings.sines, omega_0, "omega_0" not in samples
     )

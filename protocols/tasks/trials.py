@@ -2,91 +2,73 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import math
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-import xarray as xr
-from brian2 import NeuronGroup, Quantity, linked_var
-from scipy.special import log_softmax
+from brian2 import Quantity, second
 
-from networks import Circuit
-from networks.probes import Probe
 from networks.wiring import steps_to_output
 from neuron_models import InputError, NeuronModel, trial_memory
-from neuron_models.errors import warn
-from plasticity.objectives import LOSSES, only_where_scored
+from neuron_models.errors import unknown, warn
 
 from .. import figures
+from ..dataset import NOTHING, Coding, Dataset, Parts, Window, split, spread
 from ..running import values
-from ..running.experiment import Experiment, Variables, check_size
-from ..running.recording import unit_name
-from ..running.settings import MemorySettings, setting, sizes
+from ..running.experiment import Variables
+from ..running.settings import changed, listed, setting, sizes
 from ..running.task import Task
-from ..storage.memory import check_memory
+from ..storage.neurogym import EnvironmentTrials
+from ..storage.plain import NotStored, written
 from ..storage.result import Result, labelled
-from ..storage.trials import (
-    INPUT_NAMES,
-    Trials,
-    arrays_in,
-    choose_array,
-    draw_trials,
-    lengths_of,
-    read_inputs,
-    read_trials,
-)
+from ..storage.trials import Trials, as_draw, draw_trials, pad, read_trials, turned_hint
+from ..trained import noted
+from .fit_data import warn_of_look_alikes
 from .learning_rates import only_lag
-from .presenting import add_presenter, in_slots, out_of_slots
-from .sequences import Score, learning_network
-from .trial_coding import Coding
+from .supervised import DataSettings, as_given, build, objective
+from .trial_data import as_dataset, guess_kind, read_test
 
-# An input takes `latency` steps to reach the output, so each frame's target comes that much later. The layers' errors
-# are right once they are back, and plasticity waits for that. A trial goes on until those of its last frame are.
-SIGNALS = """
-    slot = t_in_timesteps // trial_steps                                      : integer
-    trial_step = t_in_timesteps % trial_steps                                 : integer
-    frame_step = trial_step % frame_steps                                     : integer
-    input_frame = int(clip(trial_step // frame_steps, 0, frames))             : integer
-    late_step = trial_step - latency + frame_steps*latency                    : integer
-    late_frame_step = late_step % frame_steps                                 : integer
-    late_frame = late_step // frame_steps - latency                           : integer
-    answering = int(late_frame >= 0 and late_frame < frames)                  : 1
-    target_frame = int(answering*late_frame + (1 - answering)*frames)         : integer
-    readout_step = (trial_step + frame_steps - remembering) % frame_steps     : integer
-    starting = int(trial_step == 0)                                           : 1
-    training = int(slot < training_slots)                                     : 1
-    plastic = training*int(readout_step >= pause_steps)                       : 1
-    progress = clip(t/training_time, 0, 1)                                    : 1
-    scoring = answering*int(late_frame_step == frame_steps - 1)               : 1
-    last_step = int(trial_step == trial_steps - 1)                            : 1
-    ending = training*last_step*int((slot + 1) % epoch_slots == 0)            : 1
-    tracing = 1 - training                                                    : 1
-"""
 USUAL_RATE = 2e-3  # at batch 20, for up to 40 of Adam's steps in a trial
-OUTPUT = "y : 1 (linked)\nscored : 1 (linked)"
+# The result's own names, which a coordinate of the data must not take.
+_TAKEN = {
+    *("time", "channel", "output", "outputs", "class", "classes", "epoch", "kind"),
+    *("lengths", "scored", "predicted", "actual", "probabilities", "confusion"),
+}
 
 
-def _as_given(name: str, value: Any) -> Any:
-    return value
+def _with_arguments(source: str, draw: Any, arguments: Mapping[str, Any]) -> Any:
+    """A function that draws trials, with some of its further arguments fixed."""
+    if not callable(draw):
+        first = f"{source}.{next(iter(arguments))}"
+        raise InputError(f"{first} is an argument of a function that draws trials, but {source} is none. Give one.")
+    _, *parameters = inspect.signature(draw).parameters.values()
+    names = [each.name for each in parameters]
+    if not any(each.kind is each.VAR_KEYWORD for each in parameters):
+        for name in arguments.keys() - set(names):
+            raise unknown(f"argument of '{written(draw)}',", name, names)
+    fixed = functools.partial(draw, **arguments)
+    fixed.__name__ = f"{written(draw)}({written(arguments, ', ')})"  # type: ignore[attr-defined]
+    return fixed
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrialsSettings(MemorySettings):
+class TrialsSettings(DataSettings):
     """Learn your own trials: inputs over time, with a label for each trial or targets over time."""
 
     data: Any = setting(
-        None, _as_given, "an .npz or .mat file; in Python also (inputs, targets), or a function that draws one trial"
+        None, as_given, "an .npz or .mat file; in Python also (inputs, targets), or a function that draws one trial"
     )
-    test: Any = setting(None, _as_given, "trials to test on, in the same form (a held-out part of data)")
+    test: Any = changed(DataSettings, "test", None, added=False)
     inputs: str | None = setting(None, values.text, "name of the inputs in a file (inputs or x)")
     target: str | None = setting(None, values.text, "name of the targets in a file (targets, y or labels)")
-    kind: str | None = setting(
+    kind: Any = setting(
         None, values.choice(["labels", "values"]), "labels or values (labels for one text or whole number a trial)"
     )
-    loss: str | None = setting(None, values.choice(LOSSES), "squared-error or cross-entropy (cross-entropy for labels)")
     scored_frames: int | None = setting(
         None, values.whole(), "score only so many frames at the end of each trial (all that have a target)"
     )
@@ -107,6 +89,18 @@ class TrialsSettings(MemorySettings):
     train_trials: int = setting(1000, values.whole(), "trials that a function draws to train on")
     test_trials: int = setting(500, values.whole(), "fresh trials that it draws to test on")
 
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> Self:
+        """Here "data.delay" names an argument of the function that draws trials; "test.delay" the same for the test."""
+        rest = {name: value for name, value in given.items() if not name.startswith(("data.", "test."))}
+        for source in ("data", "test"):
+            prefix = f"{source}."
+            if arguments := {name.removeprefix(prefix): v for name, v in given.items() if name.startswith(prefix)}:
+                draw = rest.get("data") if rest.get(source) is None else rest[source]
+                only_tests = getattr(rest.get("weights"), "test", None) is not None
+                rest["data" if only_tests else source] = _with_arguments(source, draw, arguments)
+        return super().read(rest)
+
     def complete(self) -> None:
         if self.data is None:
             raise InputError(
@@ -116,28 +110,119 @@ class TrialsSettings(MemorySettings):
             raise InputError(
                 f"memory = {list(self.memory)} has an empty layer. Give positive sizes, or 0 alone for no memory."
             )
+        if self.kind is None and self.given_coding is not None and not self.new_readout:
+            self._set("kind", "labels" if self.given_coding.has_labels else "values")
+        for name in ("data", "test"):
+            if getattr(self, name) is not None:
+                self._set(name, self._read(as_draw(getattr(self, name))))
+        self._choose_frame()
+        if self.kind is None:
+            self._set("kind", guess_kind(self._sources[0]))
+        self.choose_loss()
+        for part in (self.parts.train, self.parts.test):
+            lacking = part.known.any(axis=(1, 2)) & ~(part.known & part.last(self.scored_frames)).any(axis=(1, 2))
+            if lacking.any():
+                raise InputError(
+                    f"With scored_frames = {self.scored_frames}, {lacking.sum()} trials have nothing to score. "
+                    "Score more frames."
+                )
+
+    def _read(self, source: Any) -> Any:
+        if callable(source):
+            return source
+        if self.given_coding is None or not self.only_tests:
+            return read_trials(source, self.inputs, self.target, self.kind)
+        target: Any = False if self.about_test("without_targets", False) else self.target
+        return read_test(source, self.inputs, target, self.kind, self.given_coding)
+
+    def _choose_frame(self) -> None:
+        own = self.data.frame if isinstance(self.data, Trials | EnvironmentTrials) else None
         if self.frame is None:
-            self._set("frame", (self.round_trip + 1) * self.dt)
-        elif self.steps("frame") <= self.round_trip and self.epochs:
+            self._set("frame", (self.round_trip + 1) * self.dt if own is None else own * second)
+        elif own is not None and self.given_network is not None and not math.isclose(own, float(self.frame)):
+            warn(f"The data has frames of {own * second}, but they are shown for frame = {self.frame}.")
+        if self.steps("frame") <= self.round_trip and self.epochs:
             warn(
                 f"frame = {self.frame} is over before its errors are back, so they meet the next frame's activity. "
                 f"Data that changes fast needs frame >= {(self.round_trip + 1) * self.dt}."
             )
-        if self.pause_steps >= self.steps("frame"):
+        if self.pause_steps >= self.steps("frame") and not self.only_tests:
             raise InputError(f"pause = {self.pause} leaves nothing of frame = {self.frame}. Make pause shorter.")
-        for name in ("data", "test"):
-            if getattr(self, name) is not None and not callable(getattr(self, name)):
-                self._set(name, read_trials(getattr(self, name), self.inputs, self.target))
-        train, test, places = self._split()
-        frames = max(train.inputs.shape[1], test.inputs.shape[1])
-        self._set("parts", (train.padded(frames), test.padded(frames), places))
-        self._set("frames", int(train.lengths.max()))
-        self._set("coding", Coding.of(train, test, self.kind))
-        self._set("kind", self.coding.kind)  # type: ignore[attr-defined]
-        if self.loss is None:
-            self._set("loss", "cross-entropy" if self.kind == "labels" else "squared-error")
-        if self.loss == "cross-entropy" and self.kind != "labels":
-            raise InputError("The cross-entropy needs labels, but the targets are values. Use the squared error.")
+
+    # --- The dataset ---
+
+    def _drawn(self, source: Any, count: int, purpose: int) -> Trials:
+        if not callable(source):
+            return source
+        return draw_trials(source, count, np.random.default_rng([self.seed, purpose]), self.kind)
+
+    @cached_property
+    def _sources(self) -> tuple[Trials, Trials | None]:
+        """The data, and the test's own trials unless they are held out from it."""
+        if self.only_tests:
+            test = self._drawn(self.data, self.test_trials, 12)
+            return test, test
+        data = self._drawn(self.data, self.train_trials, 11)
+        if self.test is None and not callable(self.data):
+            return data, None
+        return data, self._drawn(self.data if self.test is None else self.test, self.test_trials, 12)
+
+    def _dataset(self, trials: Trials, classes: np.ndarray | None) -> Dataset:
+        """All have the frames of the longest, so that a result has one time axis."""
+        frames = max(each.inputs.shape[1] for each in self._sources if each is not None)
+        return as_dataset(trials.padded(frames), self.kind == "labels", classes)
+
+    def _classes(self, data: Dataset, training: int) -> np.ndarray:
+        if not data.has_labels or (self.given_coding is not None and not self.new_readout):
+            return NOTHING
+        classes, cases = data.classes(), int(data.known.sum()) if data.labels_change else training
+        if not 2 <= len(classes) <= max(cases // 2, 2):
+            raise InputError(
+                f"There are {len(classes)} different labels in {training} training trials. Labels need two or more "
+                "classes that recur, and negative ones among a trial's frames are not scored. For numbers, use "
+                "kind = 'values'."
+            )
+        warn_of_look_alikes(classes)
+        return classes
+
+    @cached_property
+    def parts(self) -> Parts:
+        (source, own_test), given = self._sources, self.given_coding
+        data = self._dataset(source, None if given is None or self.new_readout else given.classes)
+        data = self.matched(data, "" if given is None else turned_hint(source.inputs.shape, len(given.input_scale)))
+        if self.only_tests:
+            assert given is not None
+            test = replace(data, numbers=self.about_test("numbers", data.numbers))
+            is_new = self.about_test("windowed", not self.repeats_test) and test.known.any()
+            if is_new and source.targets.ndim == 1 and given.has_labels and not given.per_frame:
+                test = replace(test, known=test.known & given.usual_frames(test, self.scored_frames)[:, :, None])
+            if not callable(self.data):
+                self.warn_of_leak(test)
+            return Parts(data[:0].trimmed(), test, given)
+        train, test = data, data
+        if own_test is None:
+            order = np.random.default_rng([self.seed, 7]).permutation(len(data))
+            train, test = (
+                data[np.sort(part)] for part in split(order, self.test_fraction, "trials", self.seen_among(data))
+            )
+        coding = self.coding_for(train.trimmed(), spread, self._classes(data, len(train)))
+        if own_test is not None:
+            hint = turned_hint(own_test.inputs.shape, len(coding.input_scale))
+            test = coding.with_its_targets(coding.with_its_channels(self._dataset(own_test, coding.classes), hint))
+            coding.check_classes(test, refuse=False)
+        if not callable(self.data if self.test is None else self.test):
+            self.warn_of_leak(test)
+        return Parts(train.trimmed(), test, coding)
+
+    def epoch_orders(self) -> list[np.ndarray]:
+        rng = np.random.default_rng([self.seed, 8])
+        return [rng.permutation(len(self.parts.train)) for _ in range(self.epochs)]
+
+    @property
+    def last_frames(self) -> int | None:
+        return self.scored_frames
+
+    # --- The schedule ---
 
     @property
     def readout_steps(self) -> int:
@@ -152,22 +237,46 @@ class TrialsSettings(MemorySettings):
     def pause_steps(self) -> int:
         return min(self.round_trip, self.steps("frame") - 1) if self.pause is None else self.steps("pause")
 
-    def _drawn(self, source: Any, count: int, purpose: int) -> Trials:
-        return draw_trials(source, count, np.random.default_rng([self.seed, purpose])) if callable(source) else source
+    def _arrivals(self) -> dict[str, tuple[int, int]]:
+        """Each layer is read when a frame has come by its slowest path, and if possible before the next by any."""
+        first, frame, output = int(any(self.memory)), self.steps("frame"), len(self.hidden) + 1
+        delays = {(layer - 1, layer): 0 for layer in range(1, output + 1)}
+        for each in self.connections:
+            if isinstance(each.source, int) and isinstance(each.target, int) and each.source < each.target:
+                delays[each.source, each.target] = self.steps("delay", each.delay) if each.is_delayed else 0
+        arrivals = {"inputs": (0, 0), "input": (0, 0), "layer0": (first, first)}
+        arrivals |= {f"memory{number}": (0, 1) for number in range(1, len(self.memory) + 1)}
+        fastest, slowest, models = [first], [first], listed(self.neuron_model())
+        for layer in range(1, output + 1):
+            own = not models[min(layer, len(models)) - 1].is_instantaneous
+            paths = [(source, delay + own) for (source, target), delay in delays.items() if target == layer]
+            fastest.append(min(fastest[source] + steps for source, steps in paths))
+            slowest.append(max(slowest[source] + steps for source, steps in paths))
+            read = max(fastest[-1], slowest[-1] - frame + 1)
+            arrivals[f"layer{layer}"] = (read - own, read)
+        return arrivals
 
-    def _split(self) -> tuple[Trials, Trials, np.ndarray]:
-        """The trials to train on, those to test on, and the numbers of the latter."""
-        train = self._drawn(self.data, self.train_trials, 11)
-        if self.test is not None or callable(self.data):
-            test = self._drawn(self.data if self.test is None else self.test, self.test_trials, 12)
-            return train, test, np.arange(len(test))
-        if not 0 < (held_out := round(self.test_fraction * len(train))) < len(train):
-            raise InputError(
-                f"test_fraction = {self.test_fraction} of {len(train)} trials leaves one part empty. Give more trials."
+    def timing(self) -> dict[str, Any]:
+        memory, frame, arrivals = int(any(self.memory)), self.steps("frame"), self._arrivals()
+        warm_up, rule = self.warm_up_steps(), self.rule_model()
+        if self.epochs and warm_up >= (shortest := int(self.parts.train.lengths.min())) * frame:
+            warm_up = 0
+            warn(
+                f"The rule '{rule.name}' needs {rule.warm_up} to settle, but a trial is over after "
+                f"{shortest * self.frame}. Plasticity does not wait, so its errors are unsettled. Use a longer frame."
             )
-        order = np.random.default_rng([self.seed, 7]).permutation(len(train))
-        places = np.sort(order[-held_out:])
-        return train[np.sort(order[:-held_out])], train[places], places
+        return {
+            "frame_steps": frame,
+            "tail": math.ceil((memory + self.round_trip) / frame),
+            "warm_up": warm_up,
+            "pause": self.pause_steps,
+            "memory_steps": memory,
+            "target_delay": self.readout_steps + memory,
+            "latency": arrivals[f"layer{len(self.hidden) + 1}"][1],
+            "arrivals": arrivals,
+        }
+
+    # --- The network ---
 
     def idle(self) -> dict[str, str]:
         reasons = super().idle() | ({} if any(self.memory) else {"learn_memory": "there is no memory layer"})
@@ -179,27 +288,125 @@ class TrialsSettings(MemorySettings):
             reasons["test_trials"] = "the test is not drawn by a function"
         return reasons | {"record_interval": "neurons are recorded once in each frame of the test trials"}
 
+    def identifying(self) -> dict[str, Any]:
+        """The second release made every training trial as long as the test's, or as the arrays were."""
+        was_padded = not self.only_tests and self.parts.train.frames != self.parts.test.frames
+        return super().identifying() | ({"training_ignores_padding": True} if was_padded else {})
+
+    def _memory_scale(self) -> tuple[int, float]:
+        """The frames that the default memory is made for, and its fastest turn. Late errors must still point right."""
+        carried = {} if self.given_network is None else self.given_network.carried
+        turn = 1.5 if self.steps("frame") > self.round_trip else 0.3
+        return carried.get("trained_frames", self.parts.train.frames), carried.get("fastest_turn", turn)
+
     def default_memory(self) -> NeuronModel:
-        fastest_turn = (
-            1.5 if self.steps("frame") > self.round_trip else 0.3
-        )  # late errors must still point the right way
-        return trial_memory(self.frames, self.frame, fastest_turn)  # type: ignore[attr-defined]
+        frames, fastest_turn = self._memory_scale()
+        return trial_memory(frames, self.frame, fastest_turn)
+
+    def network_options_of_task(self) -> dict[str, Any]:
+        return {"learn_memory": self.learn_memory}
 
     def default_rate(self) -> float:
         """The longer a trial, the more of Adam's steps point the same way."""
-        steps = self.frames * (self.steps("frame") - self.pause_steps)  # type: ignore[attr-defined]
+        steps = self.parts.train.frames * max(self.steps("frame") - self.pause_steps, 1)
         rate = USUAL_RATE * (min(self.batch, 50) / 20) ** 0.5 * min(1, 40 / steps)
         return float(f"{rate / 30 if only_lag(self.neuron_model()) else rate:.2g}")
 
     def for_tuning(self) -> dict[str, Any]:
-        own_part = {} if callable(self.data) else {"data": self.parts[0]}  # type: ignore[attr-defined]
-        return super().for_tuning() | {"test": None} | own_part
+        return super().for_tuning() | ({} if callable(self.data) else {"data": self.data[self.parts.train.numbers]})
+
+    # --- The result ---
+
+    def about_data(self) -> Variables:
+        test, coding, source = self.parts.test, self.parts.coding, self._sources[1] or self._sources[0]
+        frames, fastest_turn = self._memory_scale()
+        variables = {
+            "trial": labelled("trial", test.coordinates.get("trial", test.numbers)),
+            "time": labelled("time", (np.arange(test.frames) + 1) * float(self.frame), "s"),
+            "lengths": labelled("trial", test.lengths),
+            "trained_frames": labelled((), frames),
+            "fastest_turn": labelled((), fastest_turn),
+        }
+        variables |= {
+            axis: labelled(axis, n) for axis, n in (("channel", coding.channels), ("output", coding.outputs)) if n
+        }
+        if coding.has_labels:
+            axis = "frame_from_start" if coding.window.counted_from == "start" else "frame_from_end"
+            variables["frames_with_labels"] = labelled(axis, coding.window.frames)
+            variables["frames_with_labels"].attrs |= {
+                "counted_from": coding.window.counted_from,
+                "per_frame": int(coding.per_frame),
+            }
+        if callable(self.data if self.test is None else self.test):  # no result holds the function
+            source = source.padded(test.frames)
+            variables["test_inputs"] = labelled(("trial", "time", "test_channel"), source.inputs)
+            variables["test_targets"] = labelled(
+                ("trial", "time", "test_output")[: source.targets.ndim], source.targets
+            )
+            variables |= {"test_channel": labelled("test_channel", source.channels)} if source.channels else {}
+        coordinates = {name: labelled("trial", each) for name, each in test.coordinates.items() if name != "trial"}
+        coordinates |= {"trial_number": labelled("trial", test.numbers)} if "trial" in test.coordinates else {}
+        coordinates |= (
+            {} if source.times is None else {"data_time": labelled("time", pad(source.times[None], test.frames)[0])}
+        )
+        for name, variable in coordinates.items():
+            variable.attrs["is_coordinate"] = True
+            variables[f"data_{name}" if name in _TAKEN else name] = variable
+        return variables
+
+    @classmethod
+    def learned_from(cls, result: Result, coding: Coding) -> tuple[Coding, dict[str, Any]]:
+        found, settings = result.data, result.settings
+        channels, outputs = (tuple(map(str, found[a].values)) if a in found else () for a in ("channel", "output"))
+        coding = replace(coding, channels=channels, outputs=outputs)
+        if coding.has_labels:
+            stored = found["frames_with_labels"]
+            window = Window(stored.values, stored.attrs.get("counted_from", "end"))
+            if "counted_from" not in stored.attrs:  # format 2 always counted from the end
+                in_test = Window.of(found["scored"].values, found["lengths"].values)
+                window = window if in_test.counted_from == "end" else in_test
+            coding = replace(coding, window=window, per_frame=bool(stored.attrs.get("per_frame", 0)))
+        own = {name: found[name].item() for name in ("trained_frames", "fastest_turn") if name in found}
+        if isinstance(settings["data"], NotStored):
+            return coding, own | {"seen": NOTHING}
+        data = as_dataset(settings["data"], coding.has_labels, coding.classes)
+        prints = coding.with_its_targets(coding.with_its_channels(data)).fingerprints()
+        held_out = prints[_numbers(result)] if settings["test"] is None else NOTHING
+        return coding, own | {"seen": prints[~np.isin(prints, held_out)]}
+
+    @classmethod
+    def for_testing(cls, result: Result, data: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        changes, notes = super().for_testing(result, data)
+        return changes | ({} if callable(as_draw(data)) else {"test_trials": 500}), notes
+
+    @classmethod
+    def own_test(cls, result: Result) -> tuple[Any, dict[str, Any]]:
+        found, settings, numbers = result.data, result.settings, _numbers(result)
+        source = settings["data"] if settings["test"] is None else settings["test"]
+        if "test_inputs" in found:
+            targets = found["test_targets"].values
+            channels = tuple(map(str, found["test_channel"].values)) if "test_channel" in found else ()
+            source = Trials(
+                found["test_inputs"].values, targets.astype(str) if targets.dtype == object else targets, channels
+            )
+        elif isinstance(source, NotStored):
+            raise InputError(
+                f"This result is from an earlier release, and lacks the test trials that '{source}' drew. Give the "
+                f"function again, as in evaluate({source}), and it draws the same ones."
+            )
+        elif len(source) > len(numbers):
+            source = source[numbers]
+        notes = {"numbers": numbers, "windowed": noted(result, "windowed", noted(result, "new", False))}
+        return source.padded(found.sizes["time"]), notes
 
     def describe(self) -> str:
-        (train, test, _), coding = self.parts, self.coding  # type: ignore[attr-defined]
+        train, test, coding = self.parts.train, self.parts.test, self.parts.coding
+        if self.only_tests:
+            return f"Trials: {len(test):,} to test on"
         shortest, longest = train.lengths.min(), train.lengths.max()
-        what = f"one of {len(coding.classes)} labels a trial" if self.kind == "labels" else f"{coding.outputs} values"
-        share = coding.scored(train, self.scored_frames).any(axis=-1).sum() / train.lengths.sum()
+        each = "a frame" if coding.per_frame else "a trial"
+        what = f"one of {coding.width} labels {each}" if coding.has_labels else f"{coding.width} values"
+        share = (train.known & train.last(self.scored_frames)).any(axis=-1).sum() / train.lengths.sum()
         return (
             f"Trials: {len(train):,} to train on and {len(test):,} to test on\n"
             f"Inputs: {train.inputs.shape[2]} channels, "
@@ -208,228 +415,31 @@ class TrialsSettings(MemorySettings):
         )
 
 
-def _flat(values: np.ndarray) -> np.ndarray:
-    """(trial, time, width) as rows, with a row of zeros after each trial."""
-    return np.pad(values, [(0, 0), (0, 1), (0, 0)]).reshape(-1, values.shape[2])
-
-
-class _Showing:
-    """A circuit that shows trials to a network: some epochs of them, then the `test` ones with frozen weights."""
-
-    def __init__(
-        self,
-        settings: TrialsSettings,
-        inputs: np.ndarray,
-        targets: np.ndarray,
-        scored: np.ndarray,
-        epochs: Sequence[np.ndarray],
-        test: np.ndarray,
-    ) -> None:
-        self.settings, self.frames, self.tested, batch = settings, inputs.shape[1], len(test), settings.batch
-        order = np.concatenate([in_slots(trials, batch) for trials in (*epochs, test)])
-        self.epoch_slots = math.ceil(len(epochs[0]) / batch) if epochs else 1
-        self.circuit, self.trial_steps = self._circuit(self.epoch_slots * len(epochs))
-        self.steps, layers = self.trial_steps * len(order), [inputs.shape[2], *settings.hidden, targets.shape[2]]
-        stored = (inputs.size + 2 * targets.size) / 2 + batch * layers[0] * sum(settings.memory)
-        check_size(
-            settings, [layers[0], *(4 * n for n in settings.memory if n), *layers[1:]], batch, self.steps, stored
-        )
-        early = ("frame_step == 0", f"item*{self.frames + 1} + input_frame")
-        late = ("late_frame_step == 0", f"item*{self.frames + 1} + target_frame")
-        shown = {
-            name: add_presenter(self.circuit, name, _flat(table), order, *timing)
-            for name, table, timing in (("inputs", inputs, early), ("targets", targets, late), ("scored", scored, late))
-        }
-        options = {
-            "input_equations": "r : 1 (linked)",
-            "output_equations": OUTPUT,
-            "batch": batch,
-            "learn_memory": settings.learn_memory,
-        }
-        loss = only_where_scored(LOSSES[str(settings.loss)])
-        first, self.network = learning_network(settings, self.circuit, layers, loss=loss, **options)
-        self.output = self.network.layers[-1]
-        first.r = linked_var(shown["inputs"], "shown")
-        self.output.y, self.output.scored = linked_var(shown["targets"], "shown"), linked_var(shown["scored"], "shown")
-        self.answers = self.recorder(self.output, "r", "answers")
-
-    def _circuit(self, training_slots: int) -> tuple[Circuit, int]:
-        settings = self.settings
-        remembering, frame = int(any(settings.memory)), settings.steps("frame")
-        latency = settings.readout_steps + remembering
-        steps = frame * (self.frames + math.ceil((remembering + settings.round_trip) / frame))
-        timing = {
-            "trial_steps": steps,
-            "frame_steps": settings.steps("frame"),
-            "frames": self.frames,
-            "latency": latency,
-            "pause_steps": settings.pause_steps,
-            "remembering": remembering,
-            "epoch_slots": self.epoch_slots,
-            "training_slots": training_slots,
-            "training_time": max(training_slots, 1) * steps * settings.dt,
-        }
-        return Circuit(settings.dt, SIGNALS, timing, settings.seed), steps
-
-    def recorder(self, group: NeuronGroup, variable: str, name: str) -> Callable[[], np.ndarray]:
-        """Records once in each frame of the test trials, as the output answers it. Gives (trial, time, neuron)."""
-        batch = self.circuit.batches[group.name]
-        slots = math.ceil(self.tested / self.settings.batch)
-        check_memory(
-            48 * len(group) * self.frames * slots,
-            f"The recordings of {group.name}",
-            "Record less, or test on fewer trials.",
-        )
-        probe = Probe(self.circuit, name, group, {"recorded": variable}, len(group), "tracing*scoring > 0")
-
-        def read() -> np.ndarray:
-            values = probe["recorded"].reshape(slots, self.frames, batch, -1).swapaxes(1, 2)
-            return out_of_slots(
-                np.broadcast_to(values, (slots, self.settings.batch, *values.shape[2:])), self.tested
-            ).astype(float)
-
-        return read
-
-    def experiment(
-        self, collect: Callable[[], tuple[Variables, Variables]], status: Callable[[], str] = str
-    ) -> Experiment:
-        def record(group: NeuronGroup, variable: str) -> Callable[[], xr.Variable]:
-            read, unit = (
-                self.recorder(group, variable, f"record_{group.name}_{variable}_of"),
-                unit_name(group.equations[variable].dim),
-            )
-            return lambda: labelled(("trial", "time", f"{group.name}_neuron"), read(), unit)
-
-        return Experiment(
-            self.circuit,
-            [self.network],
-            steps=self.steps,
-            epoch_steps=max(self.trial_steps * self.epoch_slots, 500),
-            status=lambda: (None, status()),
-            collect=collect,
-            remedy=(
-                f"Try a lower learning rate (it is {self.settings.rate:g}), and check that the memory neuron is stable."
-            ),
-            record=record,
-        )
-
-
-def build(settings: TrialsSettings) -> Experiment:
-    (train, test, places), coding, last = settings.parts, settings.coding, settings.scored_frames  # type: ignore[attr-defined]
-    check_size(
-        settings,
-        [1, 1],
-        1,
-        0,
-        settings.epochs * len(train) + (len(train) + len(test)) * train.inputs.shape[1] * coding.outputs,
-    )
-    rng = np.random.default_rng([settings.seed, 8])
-    inputs = np.concatenate([coding.inputs(part.inputs) for part in (train, test)])
-    targets = np.concatenate([coding.targets(part) for part in (train, test)])
-    scored = np.concatenate([coding.scored(part, last) for part in (train, test)])
-    if not (has_scores := scored.any(axis=(1, 2))).all():
-        raise InputError(
-            f"With scored_frames = {last}, {(~has_scores).sum()} trials have nothing to score. Score more frames."
-        )
-    tested, epochs = len(train) + np.arange(len(test)), [rng.permutation(len(train)) for _ in range(settings.epochs)]
-    showing = _Showing(settings, inputs, targets, scored.astype(float), epochs, tested)
-    score = Score(showing.circuit, showing.output, {"cost": "cost_pre"})
-    samples = scored[: len(train)].any(axis=-1).sum() / len(train) * showing.epoch_slots * settings.batch
-
-    def collect() -> tuple[Variables, Variables]:
-        axes: tuple[str, ...]
-        outputs, wanted, counted = showing.answers(), targets[tested], scored[tested]
-        predicted, errors = coding.decoded(outputs, counted, test.lengths, settings.loss), counted * (outputs - wanted)
-        if settings.kind == "labels":
-            actual, axes = coding.labels(test), ("trial",)
-            costs = (
-                -(counted * wanted) * log_softmax(outputs, axis=-1)
-                if settings.loss == "cross-entropy"
-                else errors**2 / 2
-            )
-            quality = {"test_accuracy": np.mean(predicted == actual)}
-        else:
-            actual, axes = (
-                np.where(counted, wanted * coding.target_scale + coding.target_offset, np.nan),
-                ("trial", "time", "output"),
-            )
-            costs, quality = (errors * coding.target_scale) ** 2 / 2, {"test_nmse": (errors**2).sum() / counted.sum()}
-        numbers = {
-            "kind": settings.kind,
-            "test_loss": costs.sum() / counted.any(axis=-1).sum(),
-            **quality,
-            "learning_rate": settings.rate,
-        }
-        return {name: labelled((), value) for name, value in numbers.items()}, {
-            **coding.variables(),
-            "epoch": labelled("epoch", np.arange(1, settings.epochs + 1)),
-            "train_loss": labelled("epoch", score["cost"] / samples),
-            "trial": labelled("trial", places),
-            "time": labelled("time", (np.arange(showing.frames) + 1) * float(settings.frame), "s"),
-            "outputs": labelled(("trial", "time", "output"), outputs),
-            "lengths": labelled("trial", test.lengths),
-            "scored": labelled(("trial", "time"), counted.any(axis=-1)),
-            "predicted": labelled(axes, predicted),
-            "actual": labelled(axes, actual),
-            "trained_frames": labelled((), settings.frames),  # type: ignore[attr-defined]
-        }
-
-    return showing.experiment(collect, lambda: score.latest(int(samples)))
-
-
-def predict_trials(result: Result, data: Any, changes: Mapping[str, Any]) -> np.ndarray:
-    """Labels are read from the frames that were scored in the test, counted from each trial's end."""
-    coding, stored = Coding.stored(result), result.settings
-    if not isinstance(data, np.ndarray | list | tuple):
-        data = choose_array(
-            data if isinstance(data, Mapping) else arrays_in(data), stored["inputs"], INPUT_NAMES, "--inputs"
-        )
-    inputs = read_inputs(data)
-    if inputs.shape[2] != len(coding.input_scale):
-        raise InputError(
-            f"The trials have {inputs.shape[2]} channels, but the network was trained on "
-            f"{len(coding.input_scale)}. Give the same ones."
-        )
-    stand_in = Trials(np.zeros((2, int(result["trained_frames"]), inputs.shape[2])), np.arange(2))
-    given = {
-        "data": stand_in,
-        "test": stand_in,
-        "kind": "labels",
-        "weights": result.weights,
-        "record": (),
-        "lag": False,
-    }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # those about the training were given then
-        settings = TrialsSettings.read({**stored, **given, **changes})
-    nothing, lengths = np.zeros((*inputs.shape[:2], coding.outputs)), lengths_of(inputs)
-
-    def build_reader(settings: TrialsSettings) -> Experiment:
-        showing = _Showing(settings, coding.inputs(inputs), nothing, nothing, [], np.arange(len(inputs)))
-        return showing.experiment(lambda: ({}, {"outputs": labelled(("trial", "time", "output"), showing.answers())}))
-
-    outputs = trials.run(settings, build_reader)["outputs"].values
-    return coding.decoded(
-        outputs, coding.usually_scored(lengths, inputs.shape[1], settings.scored_frames), lengths, settings.loss
-    )
+def _numbers(result: Result) -> np.ndarray:
+    """The places of the test trials in the data."""
+    return np.asarray(result["trial_number" if "trial_number" in result.data.coords else "trial"].values)
 
 
 def plot(results: Sequence[Result], ax: Any = None) -> Any:
-    drawn, axes = figures.panels(2, ax=ax)
-    figures.learning_curves(results, axes[0], "epoch", "training loss")
-    for axis in axes[1:]:
+    drawn, axes = figures.supervised_panels(results, ax)
+    for axis in axes:
         for place, (result, style) in enumerate(figures.styled(results)):
             if result.metrics["kind"] == "labels":
-                right = (
-                    result["classes"].values[result["outputs"].values.argmax(axis=-1)]
-                    == result["actual"].values[:, None]
+                actual, on_top = (
+                    result["actual"].values,
+                    result["classes"].values[result["outputs"].values.argmax(axis=-1)],
                 )
                 running = result["lengths"].values[:, None] > np.arange(result["time"].size)
-                style["label"] += f": {result.metrics['test_accuracy']:.1%} of trials"
-                axis.plot(
-                    result["time"], 100 * (right & running).sum(axis=0) / np.maximum(running.sum(axis=0), 1), **style
+                counted = result["scored"].values if actual.ndim == 2 else running
+                right = (on_top == actual.reshape(len(actual), -1)) & counted
+                style["label"] += (
+                    f": {result.metrics['test_accuracy']:.1%} of {'frames' if actual.ndim == 2 else 'trials'}"
                 )
+                share = right.sum(axis=0) / np.where(counted.any(axis=0), counted.sum(axis=0), np.nan)
+                axis.plot(result["time"], 100 * share, **style)
                 axis.set(ylabel="right output on top (% of trials)", ylim=(0, 105))
+                if result is results[-1] and "chance_accuracy" in result.data:
+                    figures.chance_line(axis, 100 * result.metrics["chance_accuracy"])
             else:
                 axis.plot(
                     result["time"],
@@ -448,4 +458,4 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
     return drawn
 
 
-trials = Task("trials", TrialsSettings, build, plot, positional=["data"])
+trials = Task("trials", TrialsSettings, build, plot, positional=["data"], objective=objective)

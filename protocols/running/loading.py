@@ -1,0 +1,168 @@
+"""Moves a network's arrays between a circuit and a result."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from brian2 import NeuronGroup
+from brian2.units.fundamentalunits import Dimension, get_unit
+
+from brian2fused import DenseSynapses
+from networks import Circuit, Connection
+from neuron_models.errors import InputError, warn
+
+from .. import trained
+from ..storage.network import TrainedNetwork
+from ..storage.result import DRAWN, TRAINED, labelled
+from .experiment import Variables
+from .settings import RunSettings
+
+Places = dict[str, tuple[NeuronGroup, str]]
+
+
+def unit_name(dimension: Dimension) -> str:
+    return "1" if dimension.is_dimensionless else str(get_unit(dimension))
+
+
+def layout(circuit: Circuit, group: NeuronGroup) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    if isinstance(group, DenseSynapses):
+        return (f"{group.name}_pre", f"{group.name}_post"), group.shape
+    if group.name not in circuit.batches:  # it is inside another object
+        owner = next(obj for obj in circuit.objects.values() if any(group is inner for inner in obj.contained_objects))
+        if group is owner.copies:
+            return (f"{group.name}_copy", f"{owner.name}_pre", f"{owner.name}_post"), (owner.batch, *owner.shape)
+        return (f"{group.name}_copy", f"{group.name}_neuron"), (owner.batch, owner.shape[0])
+    batch = circuit.batches[group.name]
+    return (f"{group.name}_copy", f"{group.name}_neuron"), (batch, len(group) // batch)
+
+
+def _by_key(variables: Iterable[tuple[NeuronGroup, str]]) -> Places:
+    return {f"{group.name}.{name}": (group, name) for group, name in variables}
+
+
+def _drawn(circuit: Circuit) -> Places:
+    learned = _by_key(circuit.learned)
+    return {key: place for key, place in _by_key(circuit.drawn).items() if key not in learned}
+
+
+def _is_weight(key: str) -> bool:
+    return key.endswith((".w", ".w_im")) and ("synapses" in key or "bias" in key)
+
+
+def _saved(circuit: Circuit, places: Places, same_in_all_copies: Collection[str]) -> Variables:
+    variables = {}
+    for key, (group, name) in places.items():
+        (dimensions, shape), stored = layout(circuit, group), group.variables[name]
+        values = np.reshape(stored.get_value(), shape)
+        has_copies = not isinstance(group, DenseSynapses) and shape[0] > 1
+        if key in same_in_all_copies and has_copies and (values == values[:1]).all():
+            dimensions, values = (f"{group.name}_all_copies", *dimensions[1:]), values[:1]
+        variables[key] = labelled(dimensions, values, unit_name(stored.dim))
+    return variables
+
+
+def trained_weights(circuit: Circuit) -> Variables:
+    learned = _saved(circuit, _by_key(circuit.learned), circuit.same_in_all_copies)
+    return {TRAINED + key: each for key, each in learned.items()}
+
+
+def drawn_parameters(circuit: Circuit) -> Variables:
+    places = _drawn(circuit)
+    return {DRAWN + key: each for key, each in _saved(circuit, places, places).items()}
+
+
+def _within_limits(circuit: Circuit, name: str, weights: dict[str, Any]) -> None:
+    """Random sparsity is that of the run that the weights came from, if it is as dense. Then all limits apply."""
+    limits, mask = circuit.limits[name], weights.pop(f"{name}.present", None)
+    if mask is not None and limits.present is not None and np.sum(mask) == limits.present.sum():
+        weights[f"{name}.present"] = limits.present = np.asarray(mask, bool)
+    allowed = limits.imposed(weights[f"{name}.w"])
+    if count := int((~np.isclose(allowed, weights[f"{name}.w"], rtol=1e-6, atol=0)).sum()):
+        warn(f"{count:,} of the given weights of '{name}' break its mask, signs or bounds, and were cut.")
+    weights[f"{name}.w"] = allowed
+
+
+def _fitted(circuit: Circuit, key: str, group: NeuronGroup, values: np.ndarray, pooled: bool) -> np.ndarray:
+    """What differs between the copies of a batch is averaged for another batch, or if it is to be `pooled`."""
+    shape = layout(circuit, group)[1]
+    if not isinstance(group, DenseSynapses) and np.shape(values)[1:] == shape[1:]:
+        return values if len(values) == shape[0] and not pooled else np.mean(values, axis=0, keepdims=True)
+    if np.shape(values) != shape:
+        raise InputError(
+            f"The given weights '{key}' have the shape {np.shape(values)}, but this network needs {shape}. "
+            "Use the sizes of the run that they came from."
+        )
+    return values
+
+
+def load_weights(circuit: Circuit, weights: Mapping[str, Any], pooled: bool = False, whole: bool = True) -> None:
+    """Every given matrix must have its place, and if `whole`, every place its matrix.
+
+    Other variables are taken where both networks have them.
+    """
+    places = _drawn(circuit) | _by_key(circuit.learned)
+    for key in filter(_is_weight, sorted(places.keys() ^ weights.keys())):
+        if key not in places or whole:
+            holder = (
+                "this network, but not the given weights"
+                if key in places
+                else "the given weights, but not this network"
+            )
+            raise InputError(
+                f"'{key}' is in {holder}. Use the task, layers and connections of the run that they came from."
+            )
+    taken = {key: _fitted(circuit, key, places[key][0], weights[key], pooled) for key in places if key in weights}
+    for name in circuit.limits:
+        if f"{name}.w" in taken:
+            _within_limits(circuit, name, taken)
+    for key, values in taken.items():
+        group, name = places[key]
+        group.variables[name].set_value(np.broadcast_to(values, layout(circuit, group)[1]).ravel())
+
+
+def _of_connection(key: str, connection: Connection, *variables: str) -> bool:
+    group, _, variable = key.partition(".")
+    is_own = group in (connection.name, f"actor_{connection.name}", f"critic_{connection.name}")
+    return is_own and variable in variables
+
+
+def _overruled(circuit: Circuit, network: TrainedNetwork, settings: RunSettings) -> set[str]:
+    """The network's arrays that follow from a setting which this run has changed."""
+    differing = trained.differing(network, settings.as_dict())
+    parts = {name.partition(".")[0] for name in differing}
+    found = set()
+    for key, (group, _) in _drawn(circuit).items():
+        sources: tuple[str, ...] = trained.NEURON_SETTINGS if "layer" in group.name else trained.MEMORY_SETTINGS
+        if isinstance(group, DenseSynapses):
+            sources = () if key.endswith(".present") else (*trained.RULE_SETTINGS, "connections")
+        found |= {key} if key in network.drawn and parts & set(sources) else set()
+    for name in differing:
+        part, _, parameter = name.partition(".")
+        holder = {"neuron": "layer", "memory_neuron": "memory"}.get(part, "")
+        for key in network.learned if holder and parameter else ():
+            group, _, variable = key.partition(".")
+            found |= {key} if holder in group and variable in (parameter, f"log_{parameter}") else set()
+    earlier = network.settings.get("connections", ())
+    for connection in getattr(settings, "connections", ()):
+        if isinstance(earlier, tuple) and connection not in earlier:
+            given = ["w", "w_im"] * (connection.weights is not None) + ["present"] * (connection.mask is not None)
+            found |= {key for key in (*network.learned, *network.drawn) if _of_connection(key, connection, *given)}
+    return found - set(network.edited)
+
+
+def start_from_weights(settings: RunSettings, circuit: Circuit) -> None:
+    """Load the setting `weights`, except for what the other settings overrule."""
+    given, network = getattr(settings, "weights", None), settings.given_network
+    if given is None:
+        return
+    if network is None:
+        fixed = [each for each in getattr(settings, "connections", ()) if each.weights is not None and not each.plastic]
+        overruled = {key for key in given for each in fixed if _of_connection(key, each, "w", "w_im")}
+        if lacking := [key for key in _by_key(circuit.learned) if _is_weight(key) and key not in given]:
+            warn(f"The given weights lack {', '.join(lacking)}, which start as in a new network.")
+    else:
+        overruled, given = _overruled(circuit, network, settings), {**network.drawn, **network.learned}
+    arrays = {key: array for key, array in given.items() if key not in overruled and not settings.starts_anew(key)}
+    load_weights(circuit, arrays, pooled=settings.only_tests and not settings.repeats_test, whole=False)
