@@ -63,7 +63,9 @@ def test_every_form_gives_the_same_trials(tmp_path_factory, study, seed):
             assert trials.coordinates["trial"].tolist() == list(range(10, 10 + len(trials))), name
             np.testing.assert_allclose(trials.times, 0.02 * np.arange(study.inputs.shape[1]), err_msg=name)
     if study.targets.ndim == 3:
-        assert_same(draw_trials(as_draw(Task(study)), len(study.inputs), rng), study, "NeuroGym")
+        with pytest.warns(UserWarning, match="same trials whatever the seed"):
+            draw = as_draw(Task(study))
+        assert_same(draw_trials(draw, len(study.inputs), rng), study, "NeuroGym")
 
 
 @settings(max_examples=30)
@@ -161,6 +163,9 @@ def test_axes_are_found_by_their_names():
         assert_same(read_trials((array, xr.DataArray(study.targets, dims=dims[0]))), study)
     with pytest.warns(UserWarning, match=r"read in their order.*rename"):
         assert_same(read_trials((xr.DataArray(study.inputs, dims=list("abc")), study.targets)), study)
+    with pytest.warns(UserWarning, match=r"rename\({'epoch': 'time'}\)"):
+        array = xr.DataArray(study.inputs, dims=("trial", "epoch", "neuron")).transpose("epoch", ...)
+        assert_same(read_trials((array, study.targets)), study)
     with pytest.raises(InputError, match=r"\('time', 'neuron'\).*expand_dims"):
         read_unlabelled(study.dataset().x.isel(trial=0))
     held = xr.DataArray(np.arange(18.0).reshape(6, 3), {"position": list("xyz")}, ("trial", "position"))
@@ -241,6 +246,8 @@ def test_tables_take_masks_as_gaps_and_xarrays_by_their_names(tmp_path):
     for source in (dataset, (dataset.x, dataset.y), dataset.x, tmp_path / "rows.nc"):
         table = read_table("data", source)
         assert table.columns["x"].tolist() == x.tolist() and set(table.columns) <= {"x", "y"}
+    for dims, values in ((("cell", "time"), x), (("time", "cell"), x.T)):
+        assert read_table("data", (xr.DataArray(values, dims=dims), y)).columns["x"].tolist() == x.tolist()
 
 
 class Decision:

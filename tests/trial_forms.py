@@ -238,4 +238,5 @@ class Task:
         self.trials = list(zip(*study.listed(), strict=True))
 
     def new_trial(self):
-        self.ob, self.gt = self.trials.pop(0)
+        self.ob, self.gt = self.trials[0]
+        self.trials.append(self.trials.pop(0))

@@ -17,7 +17,7 @@ from .labels import compact
 
 ROLES = ("trial", "time", "channel")
 _WORDS = {
-    "trial": "trial|epoch|batch|instance|case|sweep|repetition|sequence",
+    "trial": "trial|epoch|batch|instance|case|sweep|repetition",
     "time": "time|t|frame|bin|step|time_?(?:step|point|bin|stamp)",
     "channel": "channel|chan|ch|neuron|unit|cell|roi|electrode|sensor|feature|input|output|class(?:e)?|variable",
 }
@@ -42,7 +42,7 @@ def has_names(array: Any) -> bool:
 def find_axes(array: xr.DataArray, what: str, known: Axes, roles: tuple[str, ...] = ROLES) -> Axes:
     """Axes that are `known` from another array keep their role. One whose name says nothing takes the role left."""
     found = {role: name for role, name in known.items() if name in array.dims}
-    for name in array.dims:
+    for name in sorted(array.dims, key=lambda name: not str(name).casefold().startswith(ROLES)):
         role = role_of(name)
         if name not in found.values() and role in roles and role not in found:
             found[str(role)] = name
@@ -53,11 +53,11 @@ def find_axes(array: xr.DataArray, what: str, known: Axes, roles: tuple[str, ...
             f".stack, or add one with .expand_dims('{roles[0]}')."
         )
     guessed = dict(zip(left, unnamed, strict=False))
-    if len(guessed) > 1 and has_names(array):
+    if (len(guessed) > 1 or any(map(role_of, unnamed))) and has_names(array):
         renaming = {name: role for role, name in guessed.items()}
         warn(
-            f"The names of the {what}' axes {array.dims} do not say which is which, so they are read in their order. "
-            f"Say so, or otherwise, with .rename({renaming})."
+            f"The names of the {what}' axes {array.dims} do not say which is which, and those in doubt are read "
+            f"in their order. Say so, or otherwise, with .rename({renaming})."
         )
     return {role: (found | guessed)[role] for role in roles if role in found | guessed}
 
@@ -133,14 +133,25 @@ def one_trial(given: Any, what: str) -> tuple[Any, tuple[str, ...]]:
     return given.transpose(*axes.values()).values, names_along(given, axes.get("channel"))
 
 
+def _has_rows(values: Any) -> bool:
+    return isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0
+
+
+def _unlike_rows(name: Hashable) -> int:
+    """Neurons and times can be either samples or features."""
+    word = str(name).casefold().removesuffix("s")
+    return -1 if word in ("sample", "row", "trial") else int(word in ("feature", "channel", "input", "variable"))
+
+
 def rows_first(columns: Mapping[Any, Any]) -> dict[Any, Any]:
     """For a table: each xarray with the axis of its samples first."""
     named = [array for array in columns.values() if has_names(array) and array.ndim]
     if not named:
         return dict(columns)
+    lengths = {len(other) for other in columns.values() if not has_names(other) and _has_rows(other)}
     shared = [name for name in named[0].dims if all(name in array.dims for array in named)]
-    rank = {"trial": 0, "time": 2, None: 3, "channel": 4}
-    rows = min(shared, key=lambda name: 1 if name in ("sample", "row") else rank[role_of(name)], default=None)
+    shared = [name for name in shared if named[0].sizes[name] in lengths] or shared
+    rows = min(shared, key=_unlike_rows, default=None)
     return {
         key: array.transpose(rows, ...) if has_names(array) and rows in array.dims else array
         for key, array in columns.items()

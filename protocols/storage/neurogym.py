@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,14 +12,15 @@ import numpy as np
 from neuron_models import InputError
 from neuron_models.errors import warn
 
+COMPARED = 20  # trials
 _HARMLESS_WRAPPERS = ("OrderEnforcing", "PassiveEnvChecker", "TimeLimit")
 
 
 def _layers(env: Any) -> Iterator[Any]:
     """From the outermost wrapper to the task."""
     yield env
-    while env is not getattr(env, "unwrapped", env) and hasattr(env, "env"):
-        env = env.env
+    while env is not (task := getattr(env, "unwrapped", env)):
+        env = getattr(env, "env", task)
         yield env
 
 
@@ -64,6 +66,7 @@ class EnvironmentTrials:
                 f"{self.__name__} has ob of shape {inputs.shape}, and gt of shape {targets.shape}. It needs a target "
                 "for each frame."
             )
+        self._warn_if_seeds_do_nothing()
 
     def __repr__(self) -> str:
         return self.__name__
@@ -77,11 +80,20 @@ class EnvironmentTrials:
             if hasattr(type(layer), "seed"):
                 layer.seed(int(rng.integers(2**31)))
             # seed() gives the periods' generators the seed of the task's own, which would tie delays to answers.
-            own = getattr(layer, "__dict__", {}).get("rng")
-            if isinstance(own, np.random.RandomState):
-                own.seed(rng.integers(2**31))
-            elif isinstance(own, np.random.Generator):
-                own.bit_generator.state = type(own.bit_generator)(int(rng.integers(2**31))).state
+            for own in getattr(layer, "__dict__", {}).values():
+                if isinstance(own, np.random.RandomState | random.Random):
+                    own.seed(int(rng.integers(2**31)))
+                elif isinstance(own, np.random.Generator):
+                    own.bit_generator.state = type(own.bit_generator)(int(rng.integers(2**31))).state
+
+    def _warn_if_seeds_do_nothing(self) -> None:
+        draws = [(self.fresh(), np.random.default_rng(seed)) for seed in (1, 2)]
+        one, other = ([draw(rng)[0].tobytes() for _ in range(COMPARED)] for draw, rng in draws)
+        if one == other and len(set(one)) > 1:
+            warn(
+                f"{self.__name__} gives the same trials whatever the seed, so the test repeats training trials. Give "
+                "it a method seed(number), or pass other trials as 'test'."
+            )
 
     def __call__(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         self._seed(rng)

@@ -111,7 +111,7 @@ def _with_targets(
     labels.check_scored(targets)
     if said is None and kind != "values":
         labels.warn_of_marks(targets)
-    return replace(trials, targets=targets, outputs=names if targets.ndim == 3 else (), kind=said)
+    return replace(trials, targets=targets, outputs=names if targets.shape[2:] == (len(names),) else (), kind=said)
 
 
 def from_pair(inputs: Any, targets: Any, kind: str | None = None) -> Trials:
