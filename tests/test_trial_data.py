@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from trial_forms import FORMS, LABEL_FORMS, Study, Task
 
-from neuron_models import InputError
+from protocols import InputError, fit, predict, trials
 from protocols.storage.tables import Reading, read_table
 from protocols.storage.trials import as_draw, draw_trials, read_trials, read_unlabelled
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
 
 def study_of(seed=0, count=6, frames=5, channels=3, targets="numbers", ragged=True):
@@ -204,7 +204,7 @@ def test_a_list_of_trials_is_read_by_the_names_of_its_channels():
         (lambda table: table.assign(gain=[f"{k} %" for k in table.index]), "'gain' has '0 %'.*inputs="),
         (lambda table: table.drop(columns="trial"), "is named 'trial'.*'fit'"),
         (lambda table: table.rename(columns={"y": "side"}), "--target.*side"),
-        (lambda table: table.assign(label=1), "'y', 'label'.* could be the target"),
+        (lambda table: table.assign(label=1), "'label', 'y'.* could be the target"),
     ],
 )
 def test_a_long_table_in_doubt_is_refused_with_the_cause(spoil, message):
@@ -292,3 +292,33 @@ def test_an_environment_without_answers_is_sent_to_gym():
 
     with pytest.raises(InputError, match=r"no 'gt'.*'gym'"):
         as_draw(Bandit())
+
+
+def test_a_network_takes_its_trials_again_in_any_form(tmp_path):
+    study, rng = study_of(count=12, targets="text"), np.random.default_rng(0)
+    dataset = study.dataset().assign_coords(session=("trial", np.arange(12) // 6))
+    result = trials(dataset, memory=4, hidden=8, epochs=1, progress=False)
+    assert (result["session"] == (result["trial"] - 10) // 6).all()
+    assert result["channel"].values.tolist() == study.channels
+    study.table().iloc[:, ::-1].rename(columns=str.upper).to_csv(tmp_path / "capitals.csv")
+    marked = np.nan_to_num(study.inputs, nan=-999)
+    with pytest.warns(UserWarning, match="trained on"):
+        outputs = result.evaluate((study.inputs, study.targets))["outputs"].values
+        for source, changes in (
+            (dataset.isel(neuron=[2, 0, 1]).transpose("time", "neuron", "trial"), {}),
+            (FORMS["german csv"](study, tmp_path, rng)[0], {}),
+            (tmp_path / "capitals.csv", {"inputs": "cell0,cell1,cell2"}),
+            ((marked, study.targets), {"missing": -999}),
+        ):
+            tested = result.evaluate(source, **changes)
+            np.testing.assert_array_equal(tested["outputs"].values, outputs)
+            assert tested["actual"].values.tolist() == study.targets.tolist()
+    assert predict(result, dataset.x.T).tolist() == tested["predicted"].values.tolist()
+
+
+def test_fit_pairs_the_samples_and_features_of_xarrays_by_their_coordinates():
+    x = xr.DataArray(study_of(count=20).inputs[:, 0], {"image": np.arange(20), "feature": list("abc")})
+    y = x.sel(feature="a", drop=True)
+    result = fit((x.T, y[::-1]), hidden=4, epochs=1, backend="numpy", presentation="8 ms", progress=False)
+    np.testing.assert_allclose(result["actual"].values.ravel(), y[-4:])
+    np.testing.assert_array_equal(predict(result, x[:3, ::-1].T), predict(result, x.values[:3]))

@@ -16,10 +16,10 @@ GRID = [float(f"{digit}e{power}") for power in range(-8, 1) for digit in (1, 3)]
 Runner = Callable[[Sequence[Job]], list[Result]]
 
 
-def _score(job: Job, result: Result) -> float:
+def score_of(job: Job, result: Result) -> float:
     """A run that diverged scores infinitely badly."""
     if "failed" in result.data.attrs:
-        raise InputError(f"The search for a learning rate cannot go on. {result.data.attrs['failed']}")
+        raise InputError(f"The search cannot go on. {result.data.attrs['failed']}")
     score = math.inf if "diverged" in result.data.attrs else job.task.objective(result.metrics)
     return math.inf if math.isnan(score) else score
 
@@ -55,7 +55,7 @@ def with_best_rates(jobs: Sequence[Job], run: Runner, seeds: int = 1) -> list[tu
             for number, place in wanted
             for k in range(seeds)
         ]
-        found = [_score(job, result) for job, result in zip(trials, run(trials), strict=True)]
+        found = [score_of(job, result) for job, result in zip(trials, run(trials), strict=True)]
         for position, (number, place) in enumerate(wanted):
             scores[number][place] = sum(found[position * seeds : (position + 1) * seeds]) / seeds
         best = {number: min(sorted(scores[number]), key=scores[number].__getitem__) for number in best}

@@ -41,6 +41,7 @@ from .readers import read_parameter
 from .recording import unit_name
 from .search import with_best_rates
 from .settings import listed
+from .stopping import with_best_epochs
 from .task import Task
 
 SWEEP_FILE = "sweep.nc"
@@ -223,6 +224,7 @@ def sweep(
     shared["set"] = {key: value for key, value in (shared.get("set") or {}).items() if key not in axes} or None
     run = functools.partial(run_all, out=folder, scheduler=scheduler, workers=workers, progress=progress)
     with contextlib.nullcontext() if folder is None else locked(folder):
+        jobs = [job for job, _ in with_best_epochs(jobs, run)]
         jobs = [job for job, _ in with_best_rates(jobs, run)]
         if folder is not None and not overwrite:
             _check_nothing_is_lost(folder / SWEEP_FILE, [job.key for job in jobs])

@@ -34,8 +34,9 @@ from . import backends, loading, recording
 from .experiment import Experiment, Variables
 from .jobs import Job, run_all
 from .search import with_best_rates
-from .settings import SEARCH, RunSettings
+from .settings import RunSettings
 from .snapshots import LearnedSoFar
+from .stopping import STILL_IMPROVING, with_best_epochs
 from .watch import DivergedError, Watch, divergence, first_bad
 
 Attach = Callable[[Circuit], object]
@@ -182,7 +183,7 @@ class Task:
         if resume and (out is None or backends.is_standalone(settings)):
             raise InputError("Resuming needs the --out of the earlier run, and the 'fused' or 'numpy' back end.")
         if out is None:
-            settings, searched = self._with_rate(settings, attach, None, progress)
+            settings, searched = self._after_searches(settings, attach, None, progress)
             return self.run(settings, self.build, progress, attach, extra=searched)
         _warn_if_load_is_numpys(sys._getframe(1).f_globals, out)
         with locked(Path(out)):
@@ -243,21 +244,26 @@ class Task:
         curves = {name.replace("test_", "held_out_"): [test[name] for test in tests] for name in names}
         return {name: labelled("held_out_epoch", v) for name, v in (curves | {"held_out_epoch": list(notes)}).items()}
 
-    def _with_rate(
+    def _after_searches(
         self, settings: RunSettings, attach: Attach | None, folder: Path | None, progress: bool
     ) -> tuple[RunSettings, Variables]:
-        """The settings with the learning rate that a search finds, if one is asked for, and what it tried."""
-        if getattr(settings, "learning_rate", None) != SEARCH:
-            return settings, {}
+        """The settings with the epochs and the learning rate that searches find, if asked for, and what they tried."""
         run = functools.partial(run_all, out=folder, progress=progress)
-        ((job, scores),) = with_best_rates([Job(self, settings, attach)], run)
-        tried = {"searched_rate": list(scores), "search_score": list(scores.values())}
-        return job.settings, {name: labelled("searched_rate", numbers) for name, numbers in tried.items()}
+        ((job, losses),) = with_best_epochs([Job(self, settings, attach)], run)
+        ((job, scores),) = with_best_rates([job], run)
+        variables: dict[str, xr.Variable] = {}
+        for axis, name, tried in (
+            ("searched_epochs", "validation_loss", losses),
+            ("searched_rate", "search_score", scores),
+        ):
+            if tried:
+                variables |= {axis: labelled(axis, list(tried)), name: labelled(axis, list(tried.values()))}
+        return job.settings, variables
 
     def _run_in(
         self, folder: Path, settings: RunSettings, resume: bool, progress: bool, attach: Attach | None
     ) -> Result:
-        settings, searched = self._with_rate(settings, attach, folder, progress)
+        settings, searched = self._after_searches(settings, attach, folder, progress)
         run = checkpoint.identity(self.name, {"attach": None} | self.identity(settings, attach))
         saved, state = folder / checkpoint.CHECKPOINT_FILE, None
         if resume and saved.exists():
@@ -380,6 +386,8 @@ class Task:
         result.data.update(experiment.afterwards())
         if notes is not None:
             result.data.update(self._held_out_curve(settings, result, notes))
+        if progress and result.data.get("still_improving", False) and "searched_epochs" not in result.data:
+            print(STILL_IMPROVING, file=sys.stderr)
         result.data.attrs |= {"understood": settings.describe()} if settings.describe() else {}
         result.data.attrs["error_compartments"] = json.dumps(kinds)
         if attach is not None:

@@ -96,21 +96,27 @@ def in_order(array: xr.DataArray, axes: Axes) -> np.ndarray:
     return np.expand_dims(values, tuple(place for place, role in enumerate(ROLES) if role not in axes))
 
 
+def _paired(array: xr.DataArray, axis: Hashable, other: xr.DataArray, its_axis: Hashable) -> xr.DataArray:
+    """An array in the order of another along one axis, if both have coordinates for it."""
+    if axis not in array.indexes or its_axis not in other.indexes:
+        return array
+    have, wanted = array.indexes[axis], other.indexes[its_axis]
+    if have.equals(wanted):
+        return array
+    if have.is_unique and wanted.isin(have).all():
+        return array.isel({axis: have.get_indexer(wanted)})
+    if len(have) == len(wanted):
+        warn(
+            f"The inputs and the targets have different coordinates for '{axis}', and are paired in their order. To "
+            "pair them by coordinate, use xarray.align(inputs, targets)."
+        )
+    return array
+
+
 def aligned(targets: xr.DataArray, own: Axes, inputs: xr.DataArray, theirs: Axes) -> xr.DataArray:
-    """The targets in the order of the inputs' trials and times, where both have coordinates."""
+    """The targets in the order of the inputs' trials and times."""
     for role in ("trial", "time"):
-        if own.get(role) not in targets.indexes or theirs.get(role) not in inputs.indexes:
-            continue
-        have, wanted = targets.indexes[own[role]], inputs.indexes[theirs[role]]
-        if have.equals(wanted):
-            continue
-        if have.is_unique and wanted.isin(have).all():
-            targets = targets.isel({own[role]: have.get_indexer(wanted)})
-        elif len(have) == len(wanted):
-            warn(
-                f"The inputs and the targets have different coordinates for '{own[role]}', and are paired in their "
-                "order. To pair them by coordinate, use xarray.align(inputs, targets)."
-            )
+        targets = _paired(targets, own.get(role), inputs, theirs.get(role))
     return targets
 
 
@@ -144,7 +150,7 @@ def _unlike_rows(name: Hashable) -> int:
 
 
 def rows_first(columns: Mapping[Any, Any]) -> dict[Any, Any]:
-    """For a table: each xarray with the axis of its samples first."""
+    """For a table: each xarray with the axis of its samples first, and those in one order."""
     named = [array for array in columns.values() if has_names(array) and array.ndim]
     if not named:
         return dict(columns)
@@ -153,6 +159,16 @@ def rows_first(columns: Mapping[Any, Any]) -> dict[Any, Any]:
     shared = [name for name in shared if named[0].sizes[name] in lengths] or shared
     rows = min(shared, key=_unlike_rows, default=None)
     return {
-        key: array.transpose(rows, ...) if has_names(array) and rows in array.dims else array
+        key: _paired(array, rows, named[0], rows).transpose(rows, ...)
+        if has_names(array) and rows in array.dims
+        else array
         for key, array in columns.items()
     }
+
+
+def as_frame(inputs: Any) -> Any:
+    """An xarray of samples by named features as a DataFrame; anything else as it is."""
+    if not has_names(inputs) or inputs.ndim != 2:
+        return inputs
+    names = names_along(inputs, inputs.dims[1])
+    return pd.DataFrame(inputs.values, columns=list(names)) if names else inputs

@@ -218,6 +218,7 @@ def from_long_table(
     table: Table, inputs: Sequence[str], targets: Sequence[str], unused: Sequence[str] = ()
 ) -> tuple[np.ndarray, np.ndarray | None, dict[str, Any]]:
     """The inputs, the targets, and further fields of `Trials`. Trials are sorted by their column, and rows by time."""
+    channels = tuple(inputs)
     inputs, targets = [table.find(name) for name in inputs], [table.find(name) for name in targets]
     for name in (*inputs, *targets):
         if name not in table.columns:
@@ -240,7 +241,7 @@ def from_long_table(
     described = {name: _values(table, name) for name in readable}
     coordinates = {name: _whole(places.first(each)) for name, each in described.items() if places.is_constant(each)}
     details = {
-        "channels": tuple(inputs),
+        "channels": channels or tuple(inputs),
         "coordinates": coordinates | {"trial": places.ids},
         "times": None if time is None else _shared_times(places, _times(table, time)),
     }

@@ -61,14 +61,18 @@ class Table:
     def __repr__(self) -> str:
         return f"<{len(self)} rows of {len(self.columns)} columns>"
 
-    def find(self, name: str) -> str:
-        """The column that a name means: without a header's '# ', in another case, or by its first header row."""
-        if name in self.columns or name in self.left_out:
-            return name
+    def matches(self, name: str) -> list[str]:
+        """The columns that a name may mean: without a header's '# ', in another case, or by their first header row."""
+        if name in self.columns:
+            return [name]
         found = [key for key in self.columns if key.lstrip("# ") == name.lstrip("# ")]
-        found = found or [key for key in self.columns if key.casefold() == name.casefold()]
         if any("header rows" in note for note in self.origin.notes):
             found += [key for key in self.columns if key.startswith(f"{name}_")]
+        return found or [key for key in self.columns if key.casefold() == name.casefold()]
+
+    def find(self, name: str) -> str:
+        """The one column that a name means."""
+        found = [name] if name in self.left_out else self.matches(name)
         if len(found) != 1:
             hint = "" if self.origin.has_header else " The data has no header, so its columns are numbered."
             raise InputError(
@@ -241,13 +245,11 @@ def _from_rows(path: Path, reading: Reading) -> Table:
     return Table(columns, np.array(numbers), typed, origin=origin)
 
 
-def _with_gaps(table: Table, missing: tuple[str, ...]) -> Table:
-    """With the values that mark a gap taken out of the numbers, however they were spelled."""
-    marks, columns = [float(mark) for mark in missing if NUMBER.fullmatch(mark) and "," not in mark], {}
-    for name, values in table.columns.items():
-        found = np.isin(values, missing if cells.is_text(values) else marks) if missing else np.False_
-        columns[name] = np.where(found, "" if cells.is_text(values) else np.nan, values) if found.any() else values
-    return replace(table, columns=columns)
+def with_gaps(values: np.ndarray, missing: tuple[str, ...]) -> np.ndarray:
+    """Without the values that mark a gap, however they were spelled."""
+    marks = [float(mark) for mark in missing if NUMBER.fullmatch(mark) and "," not in mark]
+    found = np.isin(values, missing if cells.is_text(values) else marks) if missing else np.False_
+    return np.where(found, "" if cells.is_text(values) else np.nan, values) if found.any() else values
 
 
 def read_table(name: str, source: Any, reading: Reading | None = None) -> Table:
@@ -268,7 +270,7 @@ def read_table(name: str, source: Any, reading: Reading | None = None) -> Table:
         table = _from_matrix(source)
     else:
         table = _from_arrays(source if hasattr(source, "keys") and not isinstance(source, pd.Series) else {"x": source})
-    return _with_gaps(table, reading.missing)
+    return replace(table, columns={key: with_gaps(values, reading.missing) for key, values in table.columns.items()})
 
 
 def read_matrix(path: str | os.PathLike[str]) -> np.ndarray:

@@ -20,12 +20,23 @@ from . import arrays, axes, labels, padding
 from .long_tables import from_long_table, with_index_as_columns
 from .neurogym import EnvironmentTrials, is_environment
 from .padding import lengths_of, pad
-from .tables import Reading, read_table
+from .tables import Reading, read_table, with_gaps
 from .turned import turned_hint, warn_if_turned
 
-__all__ = ["Trials", "as_draw", "draw_trials", "lengths_of", "pad", "read_trials", "read_unlabelled", "turned_hint"]
+__all__ = [
+    "Trials",
+    "as_draw",
+    "draw_trials",
+    "has_targets",
+    "lengths_of",
+    "pad",
+    "read_trials",
+    "read_unlabelled",
+    "turned_hint",
+]
 
 INPUT_NAMES, TARGET_NAMES = ("inputs", "x", "X"), ("targets", "y", "Y", "labels", "label", "target")
+PLAINLY = Reading()
 DrawTrial = Callable[[np.random.Generator], tuple[Any, Any]]
 
 
@@ -66,13 +77,15 @@ class Trials:
         return replace(self, inputs=pad(self.inputs, frames), targets=targets, times=times)
 
 
-def _input_array(given: Any, found: axes.Axes) -> tuple[np.ndarray, dict[str, Any]]:
+def _input_array(given: Any, found: axes.Axes, reading: Reading) -> tuple[np.ndarray, dict[str, Any]]:
     if found:
-        return padding.as_numbers(axes.in_order(given, found), "inputs"), axes.details_of(given, found)
-    if padding.is_list(given):
+        values, details = padding.as_numbers(axes.in_order(given, found), "inputs"), axes.details_of(given, found)
+    elif padding.is_list(given):
         values, channels = padding.stacked(given, "inputs")
-        return values, {"channels": channels}
-    return padding.as_numbers(given, "inputs"), {}
+        details = {"channels": channels}
+    else:
+        values, details = padding.as_numbers(given, "inputs"), {}
+    return with_gaps(values, reading.missing), details
 
 
 def _unlabelled(inputs: np.ndarray, details: Mapping[str, Any]) -> Trials:
@@ -80,11 +93,17 @@ def _unlabelled(inputs: np.ndarray, details: Mapping[str, Any]) -> Trials:
 
 
 def _with_targets(
-    trials: Trials, given: Any, kind: str | None, names: tuple[str, ...] = (), whole_trial: bool | None = None
+    trials: Trials,
+    given: Any,
+    kind: str | None,
+    names: tuple[str, ...] = (),
+    whole_trial: bool | None = None,
+    marks: tuple[str, ...] = (),
 ) -> Trials:
     """`whole_trial` says that a second axis holds outputs and not time, where that is known."""
     inputs, frames = trials.inputs, trials.inputs.shape[1]
     targets, own_names = padding.target_array(given, inputs)
+    targets = with_gaps(targets, marks)
     names, said = names or own_names, "labels" if labels.is_categorical(given) else None
     if targets.shape[1:] == (1,):
         targets, names = targets[:, 0], ()
@@ -114,10 +133,10 @@ def _with_targets(
     return replace(trials, targets=targets, outputs=names if targets.shape[2:] == (len(names),) else (), kind=said)
 
 
-def from_pair(inputs: Any, targets: Any, kind: str | None = None) -> Trials:
+def from_pair(inputs: Any, targets: Any, kind: str | None = None, reading: Reading = PLAINLY) -> Trials:
     shared: axes.Axes = {"trial": targets.dims[0]} if axes.has_names(targets) and targets.ndim == 1 else {}
     found = axes.find_axes(inputs, "inputs", shared) if axes.has_names(inputs) else {}
-    values, details = _input_array(inputs, found)
+    values, details = _input_array(inputs, found, reading)
     names: tuple[str, ...] = ()
     whole_trial = None
     if axes.has_names(targets):
@@ -127,7 +146,7 @@ def from_pair(inputs: Any, targets: Any, kind: str | None = None) -> Trials:
         targets = axes.aligned(targets, own, inputs, found) if found else targets
         names, targets = axes.names_along(targets, own.get("channel")), targets.transpose(*own.values()).data
     padding.check_count(values.shape, targets)
-    trials = _with_targets(_unlabelled(values, details), targets, kind, names, whole_trial)
+    trials = _with_targets(_unlabelled(values, details), targets, kind, names, whole_trial, reading.missing)
     if not found and not trials.channels and trials.targets.ndim == 1:
         warn_if_turned(trials.inputs)
     return trials
@@ -148,7 +167,7 @@ def _chosen(found: Any, given: str | Sequence[str] | None, usual: Sequence[str],
     )
 
 
-def choose_array(found: Mapping[str, Any], name: str | None, usual: Sequence[str], flag: str) -> Any:
+def _choose_array(found: Mapping[str, Any], name: str | None, usual: Sequence[str], flag: str) -> Any:
     """The array of that name; or those of several names, each (trial, time), as its channels."""
     names = _chosen(found, name, usual, flag)
     for each in names:
@@ -162,11 +181,6 @@ def choose_array(found: Mapping[str, Any], name: str | None, usual: Sequence[str
     raise InputError(f"{flag} names the arrays {', '.join(names)}. Join them into one of (trial, time, channel).")
 
 
-def arrays_in(source: str | os.PathLike[str]) -> Mapping[str, Any]:
-    found = arrays.read_arrays(source)
-    return found if isinstance(found, Mapping) else {"inputs": found}
-
-
 def _opened(source: Any, inputs: str | None) -> Any:
     """Named arrays, or else the source of a long table."""
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in arrays.SUFFIXES:
@@ -174,7 +188,12 @@ def _opened(source: Any, inputs: str | None) -> Any:
         if isinstance(source, np.ndarray) and not source.dtype.names:
             return {"inputs": source}
     if isinstance(source, xr.DataArray):
-        return {**source.coords, "inputs": source, inputs or "inputs": source}
+        of_trials = {
+            name: values
+            for name, values in source.coords.items()
+            if any(axes.role_of(axis) in ("trial", None) for axis in values.dims)
+        }
+        return {**of_trials, "inputs": source, inputs or "inputs": source}
     if isinstance(source, xr.Dataset):
         return {name: source[name] for name in source.variables}
     return with_index_as_columns(source) if isinstance(source, pd.DataFrame) else source
@@ -196,14 +215,14 @@ def _is_column(values: Any) -> bool:
 
 
 def _from_table(
-    source: Any, inputs: Any, target: Any, reading: Reading | None, labelled: bool = True
+    source: Any, inputs: Any, target: Any, reading: Reading, labelled: bool = True
 ) -> tuple[Trials, Any, tuple[str, ...]]:
     expected = ("trial", *_names(target, ()))
-    table = read_table("data", source, replace(reading or Reading(), expected=expected))
-    usual = [name for name in TARGET_NAMES if name in table.columns]
+    table = read_table("data", source, replace(reading, expected=expected))
+    usual = sorted({match for name in TARGET_NAMES for match in table.matches(name)})
     if labelled and not target and len(usual) > 1:
         raise InputError(f"Each of the columns {usual} could be the target. Name it with --target.")
-    wanted = _chosen(table.columns, target, TARGET_NAMES, "--target") if labelled else []
+    wanted = _chosen(table.columns, target, usual or TARGET_NAMES, "--target") if labelled else []
     unused = [] if labelled else usual
     values, targets, details = from_long_table(table, _names(inputs, table.columns), wanted, unused)
     if len(wanted) == 1 and isinstance(source, pd.DataFrame) and labels.is_categorical(source.get(wanted[0])):
@@ -216,7 +235,7 @@ def read_trials(
     inputs: str | None = None,
     target: str | None = None,
     kind: str | None = None,
-    reading: Reading | None = None,
+    reading: Reading = PLAINLY,
 ) -> Trials:
     """From a pair (inputs, targets); or by their names from a mapping, an xarray, a long table or a file.
 
@@ -225,7 +244,7 @@ def read_trials(
     if isinstance(source, Trials):
         return source
     if isinstance(source, tuple | list) and len(source) == 2:
-        return from_pair(source[0], source[1], kind)
+        return from_pair(source[0], source[1], kind, reading)
     found = _opened(source, inputs)
     if _is_long(found, inputs):
         trials, targets, names = _from_table(found, inputs, target, reading)
@@ -236,25 +255,26 @@ def read_trials(
             f"A {type(source).__name__} holds no trials. Give (inputs, targets), a long table, a file, or a function "
             "that draws one."
         )
-    return from_pair(_inputs_in(found, inputs), choose_array(found, target, TARGET_NAMES, "--target"), kind)
+    return from_pair(_inputs_in(found, inputs), _choose_array(found, target, TARGET_NAMES, "--target"), kind, reading)
 
 
-def has_targets(source: Any, inputs: str | None = None, target: str | None = None) -> bool:
+def has_targets(source: Any, inputs: str | None = None, target: str | None = None, reading: Reading = PLAINLY) -> bool:
     """Whether `read_trials` would find any."""
     if isinstance(source, Trials | tuple):
         return isinstance(source, Trials) or len(source) == 2
     found = _opened(source, inputs)
     if _is_long(found, inputs):
-        found = read_table("data", found, Reading(expected=("trial",))).columns
+        table = read_table("data", found, replace(reading, expected=("trial",)))
+        return any(map(table.matches, _names(target, table.columns) or TARGET_NAMES))
     return isinstance(found, Mapping) and any(name in found for name in _names(target, found) or TARGET_NAMES)
 
 
 def _inputs_in(found: Mapping[str, Any], name: str | None) -> Any:
-    return choose_array(found, name, INPUT_NAMES, "--inputs")
+    return _choose_array(found, name, INPUT_NAMES, "--inputs")
 
 
 def read_unlabelled(
-    source: Any, inputs: str | None = None, channels: Sequence[str] = (), reading: Reading | None = None
+    source: Any, inputs: str | None = None, channels: Sequence[str] = (), reading: Reading = PLAINLY
 ) -> Trials:
     """Trials in any form, whose targets are not read, and are 0. Of a long table, the `channels` are read."""
     if isinstance(source, Trials):
@@ -263,7 +283,9 @@ def read_unlabelled(
     if _is_long(found, inputs):
         return _from_table(found, channels or inputs, None, reading, labelled=False)[0]
     given = _inputs_in(found, inputs) if isinstance(found, Mapping) else found
-    return _unlabelled(*_input_array(given, axes.find_axes(given, "inputs", {}) if axes.has_names(given) else {}))
+    return _unlabelled(
+        *_input_array(given, axes.find_axes(given, "inputs", {}) if axes.has_names(given) else {}, reading)
+    )
 
 
 def as_draw(source: Any) -> Any:

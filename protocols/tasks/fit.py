@@ -29,14 +29,23 @@ from ..storage.tables import Reading, Table, read_table
 from . import fit_data
 from .fit_columns import Columns, names_in_pair
 from .learning_rates import only_lag
-from .supervised import APART, FOLLOWING, IN_ORDER, DataSettings, as_given, build, neurons_differ, objective
+from .supervised import (
+    APART,
+    FOLLOWING,
+    IN_ORDER,
+    DataSettings,
+    as_given,
+    build,
+    neurons_differ,
+    objective,
+    read_epochs,
+)
 
 MOST_CLASSES = 10_000
 LEAST_CONTEXT = 1000  # training rows that lead up to the held-out end of a series, if that is shown apart
 _names = values.several(
     lambda name, value: str(value) if isinstance(value, int) else values.text(name, value), 0, 10**6, split=False
 )
-_marks = values.several(lambda name, value: str(value).strip(), 0, split=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +72,7 @@ class FitSettings(SupervisedSettings, DataSettings):
     )
     hidden: tuple[int, ...] = setting((100,), sizes(0), "hidden layers", many=True)
     batch: int = setting(1, values.whole(1, 100_000), "rows that are shown side by side")
-    epochs: int = setting(10, values.whole(0, 100_000), "passes through the training rows")
+    epochs: int = setting(10, read_epochs, "passes through the training rows, or 'search' for the best number")
     presentation: Quantity = setting(20 * ms, values.time(), "how long each row is shown")
     pause: Quantity | None = setting(
         None, values.time(zero=True), "how long plasticity waits after a switch (until the errors are back)"
@@ -72,11 +81,6 @@ class FitSettings(SupervisedSettings, DataSettings):
         0.2, values.number(0, 1, inclusive=False), "share of rows held out; the last ones of a series"
     )
     skip_gaps: bool = setting(False, values.flag, "leave out the rows that lack a value", added=True)
-    missing: tuple[str, ...] = setting(
-        (), _marks, "further values that mark a gap, such as -999", many=True, added=True
-    )
-    decimal: str | None = setting(None, values.choice(".,"), "the decimal mark; the other marks thousands", added=True)
-    sheet: str | None = setting(None, values.text, "of an Excel file (the first)", added=True)
     columns: tuple[str, ...] = setting(
         (), _names, "names of the columns of a matrix of inputs (a DataFrame's own)", many=True, added=True
     )

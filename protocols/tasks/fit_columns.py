@@ -13,15 +13,20 @@ from neuron_models import InputError
 
 from ..dataset import Dataset
 from ..storage import cells
+from ..storage.axes import as_frame, rows_first
 from ..storage.headers import refuse
 from ..storage.tables import Reading, Table, read_table
 from . import fit_data
 
 
 def names_in_pair(source: Any) -> tuple[str, ...]:
-    """The column names of (DataFrame, targets), whose numbers are read as one matrix 'x'."""
-    is_pair = isinstance(source, tuple) and len(source) == 2 and isinstance(source[0], pd.DataFrame)
-    return tuple(map(str, source[0].columns)) if is_pair else ()
+    """The column names of (DataFrame or xarray, targets), whose numbers are read as one matrix 'x'."""
+    inputs = as_frame(_rows_first(source)[0]) if isinstance(source, tuple) and len(source) == 2 else None
+    return tuple(map(str, inputs.columns)) if isinstance(inputs, pd.DataFrame) else ()
+
+
+def _rows_first(parts: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(rows_first(dict(enumerate(parts))).values())
 
 
 @dataclass(frozen=True)
@@ -47,8 +52,12 @@ class Columns:
     def read(self, source: Any, reading: Reading, with_targets: bool = True) -> Table:
         """A new table, with only these inputs, and with the targets if it has them."""
         reading = replace(reading, expected=(*self.inputs, *self.targets))
-        if not (isinstance(source, tuple) and len(source) == 2):
-            table = read_table("data", source, reading)
+        is_pair = isinstance(source, tuple) and len(source) == 2
+        source = _rows_first(source if is_pair else (source,))
+        if self.within_x or list(self.inputs) != ["x"]:
+            source = (as_frame(source[0]), *source[1:])
+        if not is_pair:
+            table = read_table("data", source[0], reading)
             return self._joined(table, self.inputs_of(table), self._targets_in(table) if with_targets else {})
         table = read_table("data", source[0], reading)
         if isinstance(source[0], pd.DataFrame) and list(self.inputs) == ["x"] and not self.within_x:
@@ -65,11 +74,10 @@ class Columns:
         return dict(zip(self.targets, values.T, strict=True)) if fits else {self.targets[0]: values}
 
     def _targets_in(self, table: Table) -> dict[str, np.ndarray]:
-        by_name = {name.lstrip("# "): name for name in table.columns}
-        present = [name for name in self.targets if name.lstrip("# ") in by_name]
+        present = [name for name in self.targets if set(table.matches(name)) - self.inputs.keys()]
         if present and len(present) < len(self.targets):
             raise InputError(f"The data has only {present} of the targets {list(self.targets)}. Give all, or none.")
-        found = {name: by_name[name.lstrip("# ")] for name in present}
+        found = {name: table.find(name) for name in present}
         refuse([table.origin.problems[name] for name in found.values() if name in table.origin.problems])
         return {name: table.typed.get(theirs, table.columns[theirs]) for name, theirs in found.items()}
 

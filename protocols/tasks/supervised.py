@@ -22,8 +22,9 @@ from ..dataset import NOTHING, Coding, Dataset, Parts, label_name
 from ..running import values
 from ..running.experiment import Experiment, Variables, check_size
 from ..running.loading import unit_name
-from ..running.settings import MemorySettings, setting
+from ..running.settings import SEARCH, MemorySettings, setting
 from ..running.snapshots import NeuronStates
+from ..running.stopping import is_still_improving
 from ..schedule import ALWAYS, Schedule
 from ..storage.result import TEST_START, Result, labelled
 from .presenting import Showing, in_slots
@@ -33,11 +34,21 @@ from .sequences import Score, learning_network
 APART, IN_ORDER, FOLLOWING = "apart", "in order", "following"
 NEW_READOUT = " To learn other targets with this network, pass new_readout=True."
 CODING_ARRAYS = ("input_offset", "input_scale", "classes", "target_offset", "target_scale")
+_marks = values.several(lambda name, value: str(value).strip(), 0, split=False)
 
 
 def as_given(name: str, value: Any) -> Any:
     """For data, which `complete` reads, since how depends on other settings."""
     return value
+
+
+def read_epochs(name: str, value: Any) -> int | str:
+    if isinstance(value, str) and value.strip() == SEARCH:
+        return SEARCH
+    try:
+        return int(values.whole(0, 100_000)(name, value))
+    except InputError as error:
+        raise InputError(f"{error} Or give '{SEARCH}'.") from None
 
 
 def _read_class_weights(name: str, value: Any) -> str | dict[str, float]:
@@ -80,6 +91,12 @@ class DataSettings(MemorySettings):
     new_readout: bool = setting(
         False, values.flag, "with weights, start the output layer afresh, for other classes or targets", added=True
     )
+
+    missing: tuple[str, ...] = setting(
+        (), _marks, "further values that mark a gap, such as -999", many=True, added=True
+    )
+    decimal: str | None = setting(None, values.choice(".,"), "the decimal mark; the other marks thousands", added=True)
+    sheet: str | None = setting(None, values.text, "of an Excel file (the first)", added=True)
 
     # --- What each protocol says ---
 
@@ -378,9 +395,11 @@ def build(settings: DataSettings) -> Experiment:
     def collect() -> tuple[Variables, Variables]:
         metrics, variables = _test_scores(settings, answers())
         numbers = {"kind": settings.kind, **metrics, "learning_rate": settings.rate}
+        losses = score["cost"][: settings.epochs] / samples
         variables |= _coding_variables(coding) | {
             "epoch": labelled("epoch", np.arange(1, settings.epochs + 1)),
-            "train_loss": labelled("epoch", score["cost"][: settings.epochs] / samples),
+            "train_loss": labelled("epoch", losses),
+            "still_improving": labelled((), is_still_improving(losses)),
         }
         start = {TEST_START + key: labelled(TEST_START + key + "_element", each) for key, each in states.read().items()}
         return {name: labelled((), value) for name, value in numbers.items()}, settings.labelled_as(

@@ -11,6 +11,7 @@ from neuron_models import InputError
 from neuron_models.errors import warn
 
 from ..dataset import Coding, Dataset
+from ..storage.tables import Reading
 from ..storage.trials import Trials, has_targets, read_trials, read_unlabelled
 from .fit_data import MOST_GUESSED_CLASSES
 
@@ -22,7 +23,7 @@ def _is_two_trials(source: Any, channels: int) -> bool:
 
 
 def read_test(
-    source: Any, inputs: str | None, target: str | Literal[False] | None, kind: str, coding: Coding
+    source: Any, inputs: str | None, target: str | Literal[False] | None, kind: str, coding: Coding, reading: Reading
 ) -> Trials:
     """Trials for a trained network. If they have no targets, or `target` is False, theirs are NaN."""
     if target is False:
@@ -30,10 +31,10 @@ def read_test(
     elif isinstance(source, list):
         labelled = len(source) == 2 and not _is_two_trials(source, len(coding.input_scale))
     else:
-        labelled = has_targets(source, inputs, target)
+        labelled = has_targets(source, inputs, target, reading)
     if labelled:
-        return read_trials(source, inputs, target or None, kind)
-    trials = read_unlabelled(source, inputs, coding.channels)
+        return read_trials(source, inputs, target or None, kind, reading)
+    trials = read_unlabelled(source, inputs, coding.channels, reading)
     return replace(trials, targets=np.full(len(trials), np.nan), outputs=())
 
 

@@ -26,11 +26,12 @@ from ..running.task import Task
 from ..storage.neurogym import EnvironmentTrials
 from ..storage.plain import NotStored, written
 from ..storage.result import Result, labelled
+from ..storage.tables import Reading
 from ..storage.trials import Trials, as_draw, draw_trials, pad, read_trials, turned_hint
 from ..trained import noted
 from .fit_data import warn_of_look_alikes
 from .learning_rates import only_lag
-from .supervised import DataSettings, as_given, build, objective
+from .supervised import DataSettings, as_given, build, objective, read_epochs
 from .trial_data import as_dataset, guess_kind, read_test
 
 USUAL_RATE = 2e-3  # at batch 20, for up to 40 of Adam's steps in a trial
@@ -61,10 +62,15 @@ class TrialsSettings(DataSettings):
     """Learn your own trials: inputs over time, with a label for each trial or targets over time."""
 
     data: Any = setting(
-        None, as_given, "an .npz or .mat file; in Python also (inputs, targets), or a function that draws one trial"
+        None,
+        as_given,
+        "an .npz, .mat, .nc or .h5 file, or a long table; in Python also (inputs, targets), an xarray, a DataFrame, "
+        "a NeuroGym environment, or a function that draws one trial",
     )
     test: Any = changed(DataSettings, "test", None, added=False)
-    inputs: str | None = setting(None, values.text, "name of the inputs in a file (inputs or x)")
+    inputs: str | None = setting(
+        None, values.text, "name of the inputs in a file (inputs or x); or a table's columns, as a,b"
+    )
     target: str | None = setting(None, values.text, "name of the targets in a file (targets, y or labels)")
     kind: Any = setting(
         None, values.choice(["labels", "values"]), "labels or values (labels for one text or whole number a trial)"
@@ -84,7 +90,7 @@ class TrialsSettings(DataSettings):
         None, values.time(zero=True), "how long plasticity waits in each frame (for those errors)"
     )
     batch: int = setting(20, values.whole(1, 100_000), "trials that are shown side by side")
-    epochs: int = setting(20, values.whole(0, 100_000), "passes through the training trials")
+    epochs: int = setting(20, read_epochs, "passes through the training trials, or 'search' for the best number")
     test_fraction: float = setting(0.2, values.number(0, 1, inclusive=False), "share of the trials that is held out")
     train_trials: int = setting(1000, values.whole(), "trials that a function draws to train on")
     test_trials: int = setting(500, values.whole(), "fresh trials that it draws to test on")
@@ -130,10 +136,11 @@ class TrialsSettings(DataSettings):
     def _read(self, source: Any) -> Any:
         if callable(source):
             return source
+        reading = Reading(self.decimal, self.sheet, self.missing)
         if self.given_coding is None or not self.only_tests:
-            return read_trials(source, self.inputs, self.target, self.kind)
+            return read_trials(source, self.inputs, self.target, self.kind, reading)
         target: Any = False if self.about_test("without_targets", False) else self.target
-        return read_test(source, self.inputs, target, self.kind, self.given_coding)
+        return read_test(source, self.inputs, target, self.kind, self.given_coding, reading)
 
     def _choose_frame(self) -> None:
         own = self.data.frame if isinstance(self.data, Trials | EnvironmentTrials) else None
@@ -286,6 +293,8 @@ class TrialsSettings(DataSettings):
             reasons["train_trials"] = "the data is not drawn by a function"
         if not callable(self.data if self.test is None else self.test):
             reasons["test_trials"] = "the test is not drawn by a function"
+        if callable(self.data) and (self.test is None or callable(self.test)):
+            reasons |= dict.fromkeys(("missing", "decimal", "sheet"), "the trials are drawn by a function")
         return reasons | {"record_interval": "neurons are recorded once in each frame of the test trials"}
 
     def identifying(self) -> dict[str, Any]:
