@@ -5,6 +5,7 @@ from .errors import InputError
 from .model import NeuronModel
 from .neurons import (
     ADAPTIVE,
+    ALIF,
     COMPLEX_LEAKY,
     CORTICAL,
     GATED,
@@ -15,6 +16,7 @@ from .neurons import (
     NEURONS,
     PRESYNAPTIC,
     PROSPECTIVE,
+    RATE,
     SELF_TUNING,
     SODIUM,
     trial_memory,
@@ -25,6 +27,7 @@ from .values import Spread, Uniform
 __all__ = [
     "ACTIVATIONS",
     "ADAPTIVE",
+    "ALIF",
     "COMPLEX_LEAKY",
     "CORTICAL",
     "GATED",
@@ -35,6 +38,7 @@ __all__ = [
     "NEURONS",
     "PRESYNAPTIC",
     "PROSPECTIVE",
+    "RATE",
     "SELF_TUNING",
     "SODIUM",
     "InputError",

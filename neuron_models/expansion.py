@@ -40,9 +40,9 @@ class _Measurer:
 
     def line(self, name: str) -> _Measure:
         if name in self.open:
+            circle = " uses ".join([*self.open[self.open.index(name) :], name])
             raise InputError(
-                f"'{name}' is defined by itself: {' uses '.join([*self.open[self.open.index(name) :], name])}. Make one "
-                "of these a differential equation, or use another name."
+                f"'{name}' is defined by itself: {circle}. Make one a differential equation, or use another name."
             )
         if name not in self.done:
             self.open.append(name)

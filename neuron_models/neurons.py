@@ -162,6 +162,33 @@ MEMORY = NeuronModel(
     limits="log_tau = clip(log_tau, log(dt*(1 + omega**2)/second), inf)",
 )
 
+RATE = NeuronModel(
+    name="rate",
+    equations="""
+    du/dt = (f + bias - u) / tau : 1  # it sends tanh(u) to other memory neurons
+    """,
+    parameters={"tau": 50 * ms, "bias": 0.0},
+    learned=("bias",),
+)
+
+# The adaptive neuron of Bellec et al. (2020), "A solution to the learning dilemma for recurrent networks of spiking
+# neurons". Its input f counts spikes, each times its weight.
+ALIF = NeuronModel(
+    name="alif",
+    equations="""
+    dv/dt = -v / tau_m + f / dt : 1  # a spike that arrives moves v by its weight
+    db/dt = -b / tau_b          : 1  # adaptation: the recent spikes, which raise the threshold
+    du/dt = -u / tau_u          : 1  # the spikes, filtered, which the readout sees
+    adapts = int(i >= N/2)      : 1  # half of the neurons do
+    """,
+    parameters={"tau_m": 20 * ms, "tau_b": 2 * second, "tau_u": 20 * ms, "theta": 0.6, "beta": 0.0174},
+    threshold="v > theta + adapts*beta*b",
+    reset="v -= theta; b += 1; u += 1",
+    refractory=5 * ms,
+)
+
+MEMORY_NEURONS = {model.name: model for model in (RATE, ALIF)}
+
 
 def trial_memory(frames: int, frame: Quantity = 6 * ms, fastest_turn: float = 1.5) -> NeuronModel:
     """The memory neuron of `trials`, scaled to trials of so many frames, each of which lasts `frame`.

@@ -163,7 +163,8 @@ def test_what_is_drawn_is_drawn_once_for_each_neuron():
 
 @pytest.mark.parametrize("method", ["euler", "rk2"])
 def test_learned_states_rest_while_plastic_is_zero(method):
-    text = "dv/dt = (2 - v)/(2*ms) : 1\ndu/dt = (f - u)/(4*ms) : 1\ndage/dt = 1/ms : 1 (persistent)\ncount : 1 (persistent)"
+    text = "dv/dt = (2 - v)/(2*ms) : 1\ndu/dt = (f - u)/(4*ms) : 1\n"
+    text += "dage/dt = 1/ms : 1 (persistent)\ncount : 1 (persistent)"
     neuron = NeuronModel(
         text, threshold="v > 1", reset="v = 0; count += 1", initial={"v": 0, "count": 0}, method=method
     )
