@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
+import psutil
 from brian2 import BrianObject, Clock, Equations, Network, NeuronGroup, Quantity, get_dimensions, ms
 from brian2.equations.equations import PARAMETER, SUBEXPRESSION, SingleEquation
 
@@ -16,6 +17,7 @@ from neuron_models.parsing import spelled_keys
 from neuron_models.values import Value, as_array
 
 from .checks import check_objects, read_by
+from .connection import Connection
 from .weights import Limits
 from .written import Written
 
@@ -75,6 +77,7 @@ class Circuit:
         self.watched: set[str] = set()  # the names that are read other than by a monitor or by synapses
         self.checks: list[Callable[[set[str]], None]] = []  # each gets all names that are read, before the run
         self.written: list[Written] = []  # the lines of rules, optimisers and tasks
+        self.connections: dict[str, Connection] = {}  # the description of each layered network's synapses, by name
         self.limits: dict[str, Limits] = {}  # of the synapses that have any, by their name
         self.groups: dict[str, NeuronGroup] = {}  # also those inside other objects
         self.shared: dict[str, NeuronGroup] = {}  # the group that holds each signal
@@ -87,6 +90,11 @@ class Circuit:
     def rng(self, name: str) -> np.random.Generator:
         """A generator for one purpose, so that changing one part of a model leaves the others' values alone."""
         return np.random.default_rng([self.seed, *name.encode()])
+
+    def reserve(self, needed: float, what: str, remedy: str) -> None:
+        """Refuse so many bytes before they are allocated, if the machine lacks them."""
+        if needed > (limit := psutil.virtual_memory().total):
+            raise InputError(f"{what} need about {needed / 1e9:,.1f} GB of memory, of {limit / 1e9:.1f} GB. {remedy}")
 
     def add(self, obj: Object) -> Object:
         """Take in any Brian object, and return it."""

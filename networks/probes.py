@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 from brian2 import Clock, Equations, EventMonitor, NeuronGroup, linked_var
+from brian2.units.fundamentalunits import Dimension
 from scipy.fft import irfft, next_fast_len, rfft
 
 from neuron_models import INSTANTANEOUS, InputError, NeuronModel
@@ -26,6 +27,11 @@ ITERATIONS_PER_STEP = 20
 ANSWER_AND_TARGET = {"u": "r", "y": "y"}  # of an output layer, whose rate is `u` unless it has an activation
 
 
+def _dimension(group: NeuronGroup, name: str) -> Dimension:
+    """A linked variable has an equation, but no variable yet."""
+    return (group.equations if name in group.equations else group.variables)[name].dim
+
+
 class Probe:
     """Records variables of a group's first `count` elements, in the steps in which `condition` holds."""
 
@@ -42,7 +48,7 @@ class Probe:
         self.count = count
         sources = dict(variables) if isinstance(variables, Mapping) else {variable: variable for variable in variables}
         circuit.watched |= set(sources.values())
-        units = {variable: unit_of(group.equations[source].dim) for variable, source in sources.items()}
+        units = {variable: unit_of(_dimension(group, source)) for variable, source in sources.items()}
         equations = "\n".join(f"{name} : {unit}\nsource_{name} : {unit} (linked)" for name, unit in units.items())
         probe = circuit.group(name, count, equations, group.namespace, events={"sample": condition})
         for variable, source in sources.items():

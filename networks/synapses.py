@@ -64,7 +64,10 @@ class Synapses:
         )
         self._choose_lines()
         self.scope = self._scope()
-        self._build(self._equations())
+        equations = self._equations()
+        self._check_size(equations)
+        self._build(equations)
+        circuit.connections[edge.name] = edge.connection
         self._set_values()
         if self.rule is not None:
             circuit.written.append(Written(self.kind.replace("_", " "), self._lines, self._names("rule"), self.group))
@@ -237,6 +240,18 @@ class Synapses:
         return as_equations(equations, *(f"{weight} : 1" for weight in self.weights if weight not in equations))
 
     # --- The group ---
+
+    def _check_size(self, equations: Equations) -> None:
+        """Each trace has a value and a rate of change, and a run keeps two further copies to go back to."""
+        traces, (pre, post) = equations.diff_eq_names & set(flagged(equations, "per copy")), self.edge.shape
+        count, remedy = self.graph.batch * pre * post, "Use a smaller batch or fewer neurons."
+        what = (
+            f"The {len(traces)} traces of '{self.edge.name}', each of {self.graph.batch} x {pre:,} x {post:,} values,"
+        )
+        needed = 6 * len(traces) * count * np.dtype(prefs.core.default_float_dtype).itemsize
+        self.circuit.reserve(needed, what, remedy)
+        if traces and count >= 2**31:
+            raise InputError(f"{what} need {needed / 1e9:,.1f} GB, and exceed Brian's limit of 2**31 values. {remedy}")
 
     def _build(self, equations: Equations) -> None:
         limits, values = self.limits, self.scope.values()

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING
 from neuron_models import InputError
 
 from . import moved  # noqa: F401
+from .alignment import alignment
 from .cli import main
 from .figures import plot, plot_lag
+from .raster import plot_raster
 from .reproduce import reproduce
 from .running.experiment import Experiment
 from .running.fields import setting
@@ -16,6 +18,7 @@ from .running.sweeps import sweep
 from .running.task import Task
 from .running.watch import DivergedError
 from .storage.result import Result, labelled, load
+from .storage.spikes import Spikes
 from .tasks.cartpole import save_animation
 from .tasks.gym import Policy
 from .tasks.predicting import evaluate, predict
@@ -43,7 +46,9 @@ __all__ = [
     "Score",
     "Sequences",
     "Settings",
+    "Spikes",
     "Task",
+    "alignment",
     "cartpole",
     "evaluate",
     "fit",
@@ -53,6 +58,7 @@ __all__ = [
     "main",
     "plot",
     "plot_lag",
+    "plot_raster",
     "predict",
     "protocol",
     "reach",

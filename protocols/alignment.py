@@ -70,7 +70,9 @@ class Alignment:
         for axis in axes[1:]:
             axis.plot(self["ratio"].where(self["ratio"] > 0), names, "o", color=figures.COLOURS["leaky"])
             reach = 2 * np.exp(np.abs(np.log(self["ratio"].where(self["ratio"] > 0))).max().fillna(0).item())
-            axis.set(xscale="log", xlim=(1 / reach, reach), xlabel="update's length over the gradient's", yticklabels=[])
+            axis.set(
+                xscale="log", xlim=(1 / reach, reach), xlabel="update's length over the gradient's", yticklabels=[]
+            )
             axis.xaxis.set_major_formatter("{x:g}")
             axis.xaxis.set_minor_formatter("{x:g}" if reach < 2.5 else "")
         for axis in axes:
@@ -98,8 +100,11 @@ def _held(task: Task, given: Mapping[str, Any]) -> LearningSettings:
     if not isinstance(settings, LearningSettings):
         raise InputError(f"Nothing learns in '{task.name}'. Give a protocol such as teacher_student, fit or trials.")
     optimiser, rules = settings.optimiser_model(), settings.rules()
-    kept = {key: v for key, v in (settings.set or {}).items() if not key.startswith(("optimiser.", "rule.", "memory_rule."))}
-    changes = {name: _asking(rule) for name, rule in rules.items()} | {"set": kept or None, "learning_rate": None}
+    kept = {
+        key: v for key, v in (settings.set or {}).items() if not key.startswith(("optimiser.", "rule.", "memory_rule."))
+    }
+    changes: dict[str, Any] = {name: _asking(rule) for name, rule in rules.items()}
+    changes |= {"set": kept or None, "learning_rate": None}
     changes |= {"optimiser": replace(optimiser, equations=HOLDING, name=ASKED), "precision": "float64"}
     changes |= {"backend": "numpy" if settings.backend == "numpy" else "fused"}
     idle = {"record", "record_interval", "lag", "curve_points", "update_every", "beta"}
@@ -138,27 +143,41 @@ class _Repeater:
         if experiment.serve or len(experiment.networks) > 1 or "cost" not in network.layers[-1].equations:
             raise InputError("This protocol has no loss to compare with. Give a supervised one, such as fit or trials.")
         self.steps, self.batch = steps, network.batch
-        self._meter = circuit.group("alignment", 1, "now : 1\ndtotal/dt = plastic*now/dt : 1\ndsteps/dt = plastic/dt : 1")
-        circuit.connect("alignment_sum", network.layers[-1], self._meter, "now_post = cost_pre : 1 (summed)", phase="observe")
+        self._meter = circuit.group(
+            "alignment", 1, "now : 1\ndtotal/dt = plastic*now/dt : 1\ndsteps/dt = plastic/dt : 1"
+        )
+        circuit.connect(
+            "alignment_sum", network.layers[-1], self._meter, "now_post = cost_pre : 1 (summed)", phase="observe"
+        )
         self._nudges = network.rule is not None and "nudge" in network.rule.layer_names
         self._nudging = self._switch_for_nudges(circuit)
         circuit.check_lines()
+        self._feeder = circuit.objects.pop("feeder", None)  # it has a clock of its own, so it is called from here
         self._network = circuit.network()
+        self._network.remove([obj for obj in circuit.objects.values() if isinstance(obj, EventMonitor | StateMonitor)])
         for obj in self._network.sorted_objects:
-            if isinstance(obj, EventMonitor | StateMonitor) or obj.name.endswith(("_limits", "_keep_stable")):
-                obj.active = False
+            obj.active &= not obj.name.endswith(("_limits", "_keep_stable"))
+            if obj.clock is not circuit.clock:
+                raise InputError(f"'{obj.name}' has a clock of its own, which alignment cannot rewind. Leave it out.")
         self._stepper = Stepper(self._network)
         self._variables = dict(checkpoint.state_variables([*circuit.groups.values(), circuit.clock]))
         self._start = checkpoint.capture(self._network, self._variables)
 
     def _switch_for_nudges(self, circuit: Circuit) -> np.ndarray:
-        """The loss is that of the network left alone, as in a test. So `training` is cleared once `plastic` is known."""
+        """The loss is that of the network left alone, as in a test. So this clears `training`, but not `plastic`."""
         if not self._nudges:
             return np.ones(1)
         circuit.signals.variables.add_array("nudging", 1, scalar=True, constant=True)
         switch = circuit.signals.run_regularly("training = training*nudging", name="alignment_switch")
         switch.when, switch.order = "start", -1
         return np.asarray(circuit.signals.variables["nudging"].get_value())
+
+    def _advance(self) -> None:
+        window = self.steps if self._feeder is None else round(self._feeder.clock.dt_ / self._meter.clock.dt_)
+        for start in range(0, self.steps, window):
+            if self._feeder is not None:
+                self._feeder.run()
+            self._stepper.advance(min(window, self.steps - start))
 
     def run(self, array: _Array | None = None, move: np.ndarray | None = None) -> float:
         """With an array moved, the loss. Without, the run leaves the updates that the rule asks for."""
@@ -167,9 +186,11 @@ class _Repeater:
         if array is not None and move is not None:
             array.group.variables[array.name].set_value(np.tile(array.of(array.name) + move, array.copies))
         with np.errstate(all="ignore"):
-            self._stepper.advance(self.steps)
+            self._advance()
         if not self._meter.steps[0]:
-            raise InputError(f"Nothing learns in the first {self.steps} steps. Give a longer span, and an epoch or more.")
+            raise InputError(
+                f"Nothing learns in the first {self.steps} steps. Give a longer span, and an epoch or more."
+            )
         if not np.isfinite(loss := float(self._meter.total[0]) / self.batch):
             raise DivergedError("The run diverged with the weights held. Run the protocol itself, which says where.")
         return loss
@@ -194,7 +215,7 @@ def _slopes(
     return np.array(slopes)
 
 
-def _measure(experiment: Experiment, steps: int, directions: int, move: float | None, progress: bool) -> xr.Dataset:
+def _measure(experiment: Experiment, steps: int, probes: int, move: float | None, progress: bool) -> xr.Dataset:
     circuit = experiment.circuit
     arrays = {
         key: _Array(group, name, circuit.batches[group.name] if key in circuit.same_in_all_copies else 1)
@@ -210,13 +231,13 @@ def _measure(experiment: Experiment, steps: int, directions: int, move: float | 
     repeater.run()
     updates = {key: each.of(each.asked)[each.exists] for key, each in arrays.items()}
     sizes = {key: float(np.linalg.norm(each.of(each.name))) or 1.0 for key, each in arrays.items()}
-    rows = {key: _directions(update, directions, circuit.rng(f"{key} directions")) for key, update in updates.items()}
+    rows = {key: _directions(update, probes, circuit.rng(f"{key} directions")) for key, update in updates.items()}
     found = np.full((2, len(arrays), max(map(len, rows.values()))), np.nan)
     with tqdm(total=sum(map(len, rows.values())), desc="alignment", disable=not progress) as bar:
         for place, (key, array) in enumerate(arrays.items()):
             measured = _slopes(repeater, array, rows[key], move * sizes[key], bar.update)
             found[:, place, : len(measured)] = rows[key] @ updates[key], measured
-    return _summary(list(arrays), *found, np.array([len(update) for update in updates.values()]))
+    return _summary(list(arrays), found[0], found[1], np.array([len(update) for update in updates.values()]))
 
 
 def _summary(names: list[str], predicted: np.ndarray, measured: np.ndarray, counts: np.ndarray) -> xr.Dataset:
@@ -244,7 +265,7 @@ def alignment(
     protocol: Task | str,
     *arguments: Any,
     span: Quantity | str | None = None,
-    directions: int = 16,
+    probes: int = 16,
     move: float | None = None,
     config: str | os.PathLike[str] | None = None,
     progress: bool = True,
@@ -261,7 +282,7 @@ def alignment(
     protocol : a supervised protocol, or its name
     span : Quantity, optional
         How long each run is. By default one epoch, but at most 3,000 steps.
-    directions : int
+    probes : int
         How many random directions to try in each array, beside the update's own. Each costs two runs.
     move : float, optional
         How far an array is moved, as a share of its length: 1e-6, or 0.05 if any neurons spike.
@@ -273,14 +294,20 @@ def alignment(
     task = protocol if isinstance(protocol, Task) else Result.tasks[protocol]
     if len(arguments) > len(task.positional):
         raise TypeError(f"{task.name} takes {len(task.positional)} positional arguments. Give settings by name.")
-    given = merged(read_config(config) if config else {}, settings | dict(zip(task.positional, arguments, strict=False)))
-    held, directions = _held(task, given), values.whole(1)("directions", directions)
+    given = merged(
+        read_config(config) if config else {}, settings | dict(zip(task.positional, arguments, strict=False))
+    )
+    held, probes = _held(task, given), values.whole(1)("probes", probes)
     move = None if move is None else values.number(inclusive=False)("move", move)
     with backends.activated(held), explained(), collected_warnings() as messages:
         experiment = task.build(held)
         task.prepare(held, experiment, attach)
-        steps = min(experiment.epoch_steps, LONGEST_SPAN) if span is None else held.steps("span", values.time()("span", span))
-        data = _measure(experiment, min(steps, experiment.steps), directions, move, progress)
+        steps = (
+            min(experiment.epoch_steps, LONGEST_SPAN)
+            if span is None
+            else held.steps("span", values.time()("span", span))
+        )
+        data = _measure(experiment, min(steps, experiment.steps), probes, move, progress)
     for message in messages:
         if ASKED not in message:
             warn(message)

@@ -16,6 +16,7 @@ from neuron_models import InputError
 from neuron_models.errors import warn
 
 from .storage.grids import NUMBER
+from .storage.spikes import SpikeEvents
 
 NOTHING = np.zeros(0)
 
@@ -37,6 +38,8 @@ class Dataset:
         Their names, if they have any.
     coordinates : mapping
         Further values for each trial, which a result carries along.
+    spikes : SpikeEvents, optional
+        The inputs, if they are events. Then `inputs` are one channel of zeros, which gives only the trials' lengths.
     """
 
     inputs: np.ndarray
@@ -46,6 +49,7 @@ class Dataset:
     channels: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     coordinates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    spikes: SpikeEvents | None = None
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -55,7 +59,7 @@ class Dataset:
         arrays: dict[str, Any] = {
             name: getattr(self, name)[chosen] for name in ("inputs", "targets", "known", "numbers")
         }
-        return replace(self, **arrays, coordinates=coordinates)
+        return replace(self, **arrays, coordinates=coordinates, spikes=self.spikes and self.spikes[chosen])
 
     def trimmed(self) -> Dataset:
         """With no more frames than its longest trial has."""
@@ -67,6 +71,10 @@ class Dataset:
     @property
     def frames(self) -> int:
         return int(self.inputs.shape[1])
+
+    @property
+    def channel_count(self) -> int:
+        return int(self.inputs.shape[2]) if self.spikes is None else self.spikes.channels
 
     @property
     def running(self) -> np.ndarray:
@@ -108,6 +116,7 @@ class Dataset:
             with np.errstate(over="ignore"):
                 wanted += b"" if self.has_labels else targets.astype(np.float32).tobytes()
                 content = self.inputs[trial, :length].astype(np.float32).tobytes() + wanted
+            content += b"" if self.spikes is None else self.spikes.as_bytes(trial)
             found[trial] = int.from_bytes(hashlib.blake2b(content, digest_size=8).digest(), signed=True)
         return found
 
@@ -216,6 +225,9 @@ class Coding:
 
     @classmethod
     def of(cls, train: Dataset, scale: Callable[[np.ndarray], np.ndarray], classes: np.ndarray) -> Coding:
+        """Spikes are neither centred nor scaled."""
+        if train.spikes is not None:
+            return cls(np.zeros(train.channel_count), np.ones(train.channel_count)).with_targets(train, classes)
         inputs = cls(np.nanmean(train.inputs, axis=(0, 1)), scale(train.inputs), channels=train.channels)
         return inputs.with_targets(train, classes)
 
@@ -257,9 +269,9 @@ class Coding:
         if data.channels and self.channels and data.channels != self.channels:
             places = places_by_name("channels", data.channels, self.channels)
             return replace(data, inputs=data.inputs[:, :, places], channels=self.channels)
-        if data.inputs.shape[2] != len(self.input_scale):
+        if data.channel_count != len(self.input_scale):
             raise InputError(
-                f"The data has {data.inputs.shape[2]} channels, but the network was trained on "
+                f"The data has {data.channel_count} channels, but the network was trained on "
                 f"{len(self.input_scale)}. Give the same ones.{hint}"
             )
         return data
@@ -317,7 +329,12 @@ class Coding:
         return np.asarray(usual | (~usual.any(axis=1, keepdims=True) & data.last(1)[:, :, 0]))
 
     def inputs(self, data: Dataset) -> np.ndarray:
-        return np.nan_to_num((data.inputs - self.input_offset) / self.input_scale)
+        if data.spikes is None:
+            return np.nan_to_num((data.inputs - self.input_offset) / self.input_scale)
+        counts = data.spikes.counts(data.frames)
+        if self.input_offset.any() or (self.input_scale != 1).any():  # the network was trained on arrays
+            return np.asarray(data.running[:, :, None] * (counts - self.input_offset) / self.input_scale)
+        return counts
 
     def targets(self, data: Dataset) -> np.ndarray:
         """(trial, time, output), one-hot or scaled, and zero where there is none."""

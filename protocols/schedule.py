@@ -21,6 +21,7 @@ from neuron_models.errors import InputError, unknown
 from neuron_models.values import Value
 
 from .running.settings import RunSettings
+from .storage.memory import check_memory
 
 # An input takes some steps to reach the output, so each frame is scored that much later. The errors are right once
 # they are back, and plasticity pauses for that. A trial goes on until those of its last frame are.
@@ -45,6 +46,7 @@ SIGNALS = """
     scoring = answering*int((answer_step + 1) % frame_steps == 0)                             : 1
     tracing = int(sequence >= first_traced)                                                   : 1
 """
+UPDATING = "updating = may_learn*training*closing : 1\n"  # the optimiser then takes one step for each sequence
 # The manual's names. Any other gives way to a signal or a constant of the user's.
 PUBLIC = {
     *("sequence", "sequence_step", "elapsed", "starting", "ending", "training", "plastic", "progress", "scoring"),
@@ -160,7 +162,8 @@ class Schedule:
         ours, theirs = {*as_equations(SIGNALS).names, *constants}, {*as_equations(as_text(signals)).names, *own}
         names = {name: fresh(name, ours | theirs) for name in (ours & theirs) - PUBLIC}
         constants = {names.get(name, name): value for name, value in constants.items()}
-        return Stage(settings, substitute(SIGNALS, names) + signals, constants | own, self)
+        text = SIGNALS + (UPDATING if getattr(settings, "update_every", "step") == "trial" else "")
+        return Stage(settings, substitute(text, names) + signals, constants | own, self)
 
 
 class Stage(Circuit):
@@ -178,6 +181,9 @@ class Stage(Circuit):
         silence, stimulate = settings.interventions()
         self.silence = {name: np.array(neurons, int) for name, neurons in silence.items()}
         self.stimulate = {name: self._stimulus(name, given) for name, given in stimulate.items()}
+
+    def reserve(self, needed: float, what: str, remedy: str) -> None:
+        check_memory(needed, what, remedy)
 
     def rng(self, name: str) -> np.random.Generator:
         """A trained network keeps its neurons whatever the run's seed, and in a test its teacher too."""

@@ -26,7 +26,7 @@ from .storage.result import Result, load
 
 NEURON_SETTINGS = ("neuron", "equations", "tau", "tau_prime", "tau_a", "tau_spread", "error_neuron", "dt")
 MEMORY_SETTINGS = ("memory_neuron", "memory_equations")
-RULE_SETTINGS = ("rule", "readout_rule", "beta")
+RULE_SETTINGS = ("rule", "readout_rule", "beta", "memory_rule")
 NETWORK_SETTINGS = (
     *NEURON_SETTINGS,
     *MEMORY_SETTINGS,

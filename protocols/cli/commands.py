@@ -14,6 +14,7 @@ import pandas as pd
 from neuron_models.errors import InputError
 
 from .. import figures
+from ..alignment import alignment
 from ..reproduce import reproduce
 from ..running.settings import listed
 from ..running.sweeps import SWEEP_FILE, sweep
@@ -29,7 +30,7 @@ from .gpu import cuda_build as cuda_build
 from .gpu import cuda_compare as cuda_compare
 from .report import Report, table
 
-FIGURE_FILE = "figure.png"
+FIGURE_FILE, ALIGNMENT_FILE = "figure.png", "alignment.nc"
 FAILED_RUNS = 4  # the exit status of a sweep in which some runs raised an error or were killed
 COMPARE_EPOCHS, COMPARE_CURVE_POINTS = 50, 10
 MOST_PRINTED_CLASSES = 12
@@ -89,6 +90,24 @@ def run_evaluate(result: str, data: str | None = None, **options: Any) -> Report
     for name in sorted(options.keys() & {"workers", "scheduler"}):
         raise InputError(f"--{name} is for a sweep. Give --over too, or leave it out.")
     return _report(evaluate(result, data, **options), options.get("out"))
+
+
+def run_alignment(task: Task, **options: Any) -> Report:
+    """Check a rule: compare each learned array's update with the true gradient of a task's loss."""
+    options = _settings(options)
+    out, overwrite = options.pop("out", None), options.pop("overwrite", False)
+    if out is not None:
+        claim_folder(Path(out), [ALIGNMENT_FILE, FIGURE_FILE], overwrite)
+    report = alignment(task, **options)
+    names, cosines, ratios = (report[name].values.tolist() for name in ("array", "cosine", "ratio"))
+    text = table([("array", "cosine", "ratio"), *zip(names, cosines, ratios, strict=True)])
+    if out is not None:
+        report.save(Path(out) / ALIGNMENT_FILE)
+        figures.save_figure(report.plot(), Path(out) / FIGURE_FILE)
+        text += f"\n\nThe report and its figure are in {out}"
+    return Report(
+        {"cosine": dict(zip(names, cosines, strict=True)), "ratio": dict(zip(names, ratios, strict=True))}, text
+    )
 
 
 def _has_curve(folder: Path) -> bool:

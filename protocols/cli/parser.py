@@ -20,6 +20,7 @@ from brian2fused import CompilerError
 from neuron_models.errors import InputError, unknown
 
 from ..running import values
+from ..running.settings import LearningSettings
 from ..running.task import Task
 from ..running.watch import DivergedError
 from ..storage.result import Result, load
@@ -127,6 +128,17 @@ def _parser(evaluated: Task | None = None) -> argparse.ArgumentParser:
         _add_output(each, "folder for sweep.nc and each run; finished runs are not repeated")
         _add_cluster(each)
         _add_settings(each, task, task.positional[:1])
+    checked = command("alignment", commands.run_alignment).add_subparsers(title="tasks", metavar="TASK", required=True)
+    for name, task in Result.tasks.items():
+        if issubclass(task.settings, LearningSettings):
+            each = command(name, commands.run_alignment, task.summary, checked)
+            each.set_defaults(task=task)
+            each.add_argument("--span", nargs="+", action=_Joined, metavar="TIME", help="length of each run (an epoch)")
+            each.add_argument("--probes", metavar="N", help="random directions to try in each array (default: 16)")
+            each.add_argument("--move", metavar="SHARE", help="how far an array is moved (1e-6; with spikes 0.05)")
+            each.add_argument("--config", metavar="FILE", help="a TOML file of settings; flags win over it")
+            _add_output(each, "folder for alignment.nc and its figure", config=False)
+            _add_settings(each, task, task.positional[:1])
     each = command("reproduce", commands.run_reproduce)
     each.add_argument("--quick", action="store_true", help="short runs and one seed, to see that it works")
     each.add_argument("--full", action="store_true", help="table 1 at ten times the training, to reach its losses")

@@ -38,8 +38,9 @@ def _of_the_models(settings: RunSettings) -> dict[str, str]:
             reasons["error_neuron"] = f"the rule '{rule.name}' has no errors"
         elif not rule.compartments:
             reasons["error_neuron"] = f"the rule '{rule.name}' has no error compartment"
-        if not rule.uses_optimiser and "optimiser" in models:
-            reasons |= dict.fromkeys(("learning_rate", "optimiser"), f"the rule '{rule.name}' moves the weights itself")
+        if "optimiser" in models and not any(each.uses_optimiser for each in (rule, *models.get("memory_rule", ()))):
+            names = ("learning_rate", "optimiser", "update_every")
+            reasons |= dict.fromkeys(names, f"the rule '{rule.name}' moves the weights itself")
     everywhere = set().union(*(_used(model) for each in models.values() for model in each))
     for key in settings.set or ():
         if key.partition(".")[2] not in everywhere:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -48,7 +49,7 @@ def _drawn(circuit: Circuit) -> Places:
 
 
 def _is_weight(key: str) -> bool:
-    return key.endswith((".w", ".w_im")) and ("synapses" in key or "bias" in key)
+    return key.endswith((".w", ".w_im")) and bool(re.search(r"synapses|bias|^(input|memory\d+|layer\d+)_", key))
 
 
 def _saved(circuit: Circuit, places: Places, same_in_all_copies: Collection[str]) -> Variables:
@@ -122,10 +123,9 @@ def load_weights(circuit: Circuit, weights: Mapping[str, Any], pooled: bool = Fa
         group.variables[name].set_value(np.broadcast_to(values, layout(circuit, group)[1]).ravel())
 
 
-def _of_connection(key: str, connection: Connection, *variables: str) -> bool:
+def _of_connection(circuit: Circuit, key: str, connection: Connection, *variables: str) -> bool:
     group, _, variable = key.partition(".")
-    is_own = group in (connection.name, f"actor_{connection.name}", f"critic_{connection.name}")
-    return is_own and variable in variables
+    return circuit.connections.get(group) == connection and variable in variables
 
 
 def _overruled(circuit: Circuit, network: TrainedNetwork, settings: RunSettings) -> set[str]:
@@ -148,7 +148,9 @@ def _overruled(circuit: Circuit, network: TrainedNetwork, settings: RunSettings)
     for connection in getattr(settings, "connections", ()):
         if isinstance(earlier, tuple) and connection not in earlier:
             given = ["w", "w_im"] * (connection.weights is not None) + ["present"] * (connection.mask is not None)
-            found |= {key for key in (*network.learned, *network.drawn) if _of_connection(key, connection, *given)}
+            found |= {
+                key for key in (*network.learned, *network.drawn) if _of_connection(circuit, key, connection, *given)
+            }
     return found - set(network.edited)
 
 
@@ -159,7 +161,7 @@ def start_from_weights(settings: RunSettings, circuit: Circuit) -> None:
         return
     if network is None:
         fixed = [each for each in getattr(settings, "connections", ()) if each.weights is not None and not each.plastic]
-        overruled = {key for key in given for each in fixed if _of_connection(key, each, "w", "w_im")}
+        overruled = {key for key in given for each in fixed if _of_connection(circuit, key, each, "w", "w_im")}
         if lacking := [key for key in _by_key(circuit.learned) if _is_weight(key) and key not in given]:
             warn(f"The given weights lack {', '.join(lacking)}, which start as in a new network.")
     else:

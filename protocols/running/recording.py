@@ -19,6 +19,7 @@ from .loading import load_weights as load_weights
 from .loading import trained_weights as trained_weights
 from .loading import unit_name as unit_name
 from .settings import RunSettings
+from .spiking import COUNT, add_counter
 
 
 def record(settings: RunSettings, experiment: Experiment) -> Callable[[], Variables]:
@@ -31,7 +32,9 @@ def record(settings: RunSettings, experiment: Experiment) -> Callable[[], Variab
         group = groups[name]
         if isinstance(group, DenseSynapses) and variable in group.copies.equations:
             group = group.copies
-        if variable not in group.equations.names:
+        if variable == "spikes":
+            variable = add_counter(circuit, group)
+        elif variable not in group.equations.names:
             raise unknown(f"variable of '{name}',", variable, sorted(group.equations.names))
         if experiment.record is not None and group.name in circuit.batches and not isinstance(group, DenseSynapses):
             readers[path] = experiment.record(group, variable)
@@ -40,6 +43,10 @@ def record(settings: RunSettings, experiment: Experiment) -> Callable[[], Variab
         check_memory(32 * size, f"The {size:,} recorded values", "Use a longer record_interval, or record less.")
         monitor = StateMonitor(group, variable, True, dt=settings.record_interval, name=f"record_{name}_{variable}")
         circuit.place("observe", circuit.add(monitor))
+        if variable == COUNT:
+            circuit.place(
+                "observe", group.run_regularly(f"{COUNT} = 0", clock=monitor.clock, name=f"{name}_clear_count")
+            )
         monitors[path] = (monitor, variable, layout(circuit, group))
 
     def read() -> Variables:

@@ -18,10 +18,11 @@ from neuron_models.definition import COPY
 from neuron_models.editing import as_text, without
 from neuron_models.error_compartment import kind_apart
 from neuron_models.errors import unknown
+from neuron_models.neurons import MEMORY_NEURONS
 from neuron_models.parsing import BUILT_IN_NAMES, parse
 from neuron_models.stability import check_time_step
 from neuron_models.values import Value, as_array
-from plasticity import RULES, Optimiser, Rule
+from plasticity import EPROP, RULES, Optimiser, Rule
 from plasticity.optimisers import OPTIMISERS
 
 from .. import trained
@@ -72,7 +73,12 @@ class RunSettings:
     """What any run depends on. Building one checks every value."""
 
     default_tau: ClassVar[Quantity] = 1 * second
-    training_only: ClassVar[tuple[str, ...]] = ("optimiser", "learning_rate", "curve_points")  # idle in a test
+    training_only: ClassVar[tuple[str, ...]] = (
+        "optimiser",
+        "learning_rate",
+        "update_every",
+        "curve_points",
+    )  # idle in a test
 
     neuron: Any = setting(
         "prospective", one_or_each(_neuron), f"model, or one for each layer: {', '.join(NEURONS)}", many=True
@@ -355,6 +361,10 @@ class Settings(RunSettings):
             )
         return rule if self.beta is None else rule.with_parameters(beta=self.beta)
 
+    def rules(self) -> dict[str, Rule]:
+        """Those that run, by the name of their setting."""
+        return {self.rule_setting: self.rule_model()}
+
     def warm_up_steps(self) -> int:
         """How long the rule's plasticity waits at the start of a sequence."""
         warm_up = self.rule_model().warm_up
@@ -377,6 +387,9 @@ class LearningSettings(Settings):
     optimiser: Any = setting("adam", named(OPTIMISERS, Optimiser), "adam or sgd", added=True)
     learning_rate: Any = setting(
         None, _read_rate, "a number, or 'search' to find the best on another seed (a tuned one)"
+    )
+    update_every: str = setting(
+        "step", values.choice(["step", "trial"]), "step, or trial: sum the gradient over each sequence", added=True
     )
 
     def default_rate(self) -> float:
@@ -429,9 +442,16 @@ class MemorySettings(LearningSettings):
 
     memory: tuple[int, ...] = setting((), sizes(0), "layers of memory neurons below the others", many=True)
     memory_neuron: Any = setting(
-        None, one_or_each(named({}, NeuronModel)), "in Python: model of the memory neurons", added=True
+        None,
+        one_or_each(named(MEMORY_NEURONS, NeuronModel)),
+        "model of the memory neurons: rate or alif (a complex leaky one)",
+        added=True,
     )
     memory_equations: NeuronModel | None = setting(None, read_equations, "file with that model instead", added=True)
+    recurrent: bool = setting(False, values.flag, "connect each memory layer to itself, all to all", added=True)
+    memory_rule: Any = setting(
+        "eprop", named({"eprop": EPROP}, Rule), "learning rule of the synapses into the memory: eprop", added=True
+    )
 
     def default_memory(self) -> NeuronModel:
         return MEMORY
@@ -440,12 +460,27 @@ class MemorySettings(LearningSettings):
         if self.memory_neuron is not None and self.memory_equations is not None:
             raise InputError("Both memory_neuron and memory_equations are given. Leave one out.")
         chosen = listed(self.memory_equations or self.memory_neuron or self.default_memory())
+        chosen = [MEMORY_NEURONS[model] if isinstance(model, str) else model for model in chosen]
         models = [with_values(model, self.given_for("memory_neuron")) for model in chosen]
         return tuple(models) if isinstance(self.memory_neuron, tuple) else models[0]
 
+    @property
+    def has_spiking_memory(self) -> bool:
+        given = any(self.memory) and (self.memory_neuron or self.memory_equations)
+        return bool(given) and any(model.threshold is not None for model in listed(self.memory_model()))
+
+    def memory_rule_model(self) -> Rule:
+        return self._with_given("memory_rule", EPROP if isinstance(self.memory_rule, str) else self.memory_rule)
+
+    def rules(self) -> dict[str, Rule]:
+        return super().rules() | ({"memory_rule": self.memory_rule_model()} if any(self.memory) else {})
+
     def models_by_part(self) -> dict[str, list[Any]]:
-        return super().models_by_part() | {"memory_neuron": listed(self.memory_model()) if any(self.memory) else []}
+        if not any(self.memory):
+            return super().models_by_part()
+        own = {"memory_neuron": listed(self.memory_model()), "memory_rule": [self.memory_rule_model()]}
+        return super().models_by_part() | own
 
     def idle(self) -> dict[str, str]:
-        names = () if any(self.memory) else ("memory_neuron", "memory_equations")
+        names = () if any(self.memory) else ("memory_neuron", "memory_equations", "recurrent", "memory_rule")
         return super().idle() | dict.fromkeys(names, "there is no memory layer")

@@ -36,6 +36,7 @@ from .jobs import Job, run_all
 from .search import with_best_rates
 from .settings import RunSettings
 from .snapshots import LearnedSoFar
+from .spiking import watch_firing
 from .stopping import STILL_IMPROVING, with_best_epochs
 from .watch import DivergedError, Watch, divergence, first_bad
 
@@ -71,7 +72,7 @@ def _shipped(name: str) -> Task:
 
 
 @contextlib.contextmanager
-def _explained() -> Iterator[None]:
+def explained() -> Iterator[None]:
     """What Brian finds wrong when it prepares an object is a fault of the equations that were given."""
     try:
         yield
@@ -290,13 +291,17 @@ class Task:
         return result
 
     @staticmethod
-    def _prepare(settings: RunSettings, experiment: Experiment, attach: Attach | None) -> list[Callable[[], Variables]]:
+    def prepare(settings: RunSettings, experiment: Experiment, attach: Attach | None) -> list[Callable[[], Variables]]:
         """Adds what the settings ask for to the circuit, and gives the functions that read it after the run."""
         check_interventions(settings, experiment.circuit)
         if settings.only_tests and not isinstance(experiment.circuit, Stage):
             raise InputError(
                 "This protocol makes its own Circuit, so its test cannot be told from its training. Build it with "
                 "Sequences or sequence_circuit, or call it with weights=result."
+            )
+        if getattr(settings, "update_every", "step") == "trial" and "updating" not in experiment.circuit.shared:
+            warn(
+                "update_every has no effect: this protocol has no trials of a fixed length, and updates at every step."
             )
         loading.start_from_weights(settings, experiment.circuit)
         readers = [recording.measure_lag(experiment)] if getattr(settings, "lag", False) else []
@@ -306,6 +311,7 @@ class Task:
         readers.append(recording.record(settings, experiment))
         if attach is not None and not records_attached:
             attach(experiment.circuit)
+        readers.append(watch_firing(experiment))
         backends.prepare(settings, experiment)
         return readers
 
@@ -317,9 +323,9 @@ class Task:
             raise InputError(
                 f"backend = '{settings.backend}' compiles as it runs. Use cpp_standalone or cuda_standalone."
             )
-        with backends.activated(settings, compile_only=True), _explained():
+        with backends.activated(settings, compile_only=True), explained():
             experiment = self.build(settings)
-            self._prepare(settings, experiment, attach)
+            self.prepare(settings, experiment, attach)
             backends.run_standalone(settings, experiment, experiment.circuit.network(), compile_only=True)
             return len(get_device().code_objects)
 
@@ -359,13 +365,13 @@ class Task:
     ) -> Result:
         if progress and settings.describe():
             print(settings.describe(), file=sys.stderr)
-        with backends.activated(settings), _explained(), contextlib.ExitStack() as afterwards:
+        with backends.activated(settings), explained(), contextlib.ExitStack() as afterwards:
             experiment = build(settings)
             if not isinstance(experiment, Experiment):
                 raise InputError(f"The protocol '{self.name}' returned {experiment!r}. Return an Experiment.")
             afterwards.callback(experiment.close)
             so_far = LearnedSoFar.if_wanted(settings, experiment.circuit) if self.is_shipped else None
-            readers = self._prepare(settings, experiment, attach)
+            readers = self.prepare(settings, experiment, attach)
             steps = self._simulate(settings, experiment, progress, save, state)
             speed = labelled((), 1e6 * get_device()._last_run_time / max(steps, 1), "us")
             metrics, variables = experiment.collect()

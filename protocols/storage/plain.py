@@ -19,12 +19,13 @@ from plasticity import Optimiser, Rule
 
 from .digest import digest
 from .network import TrainedNetwork
+from .spikes import SpikeEvents
 from .tables import Table
 from .trials import Trials
 
 KINDS: dict[str, type] = {
     kind.__name__: kind
-    for kind in (NeuronModel, Spread, Uniform, Rule, Optimiser, Connection, Table, Trials, TrainedNetwork)
+    for kind in (NeuronModel, Spread, Uniform, Rule, Optimiser, Connection, Table, Trials, SpikeEvents, TrainedNetwork)
 }
 # Fields that format 1 lacks are left out where they have their defaults, so that its fingerprints stay.
 _FORMAT_1_FIELDS = {NeuronModel: 5, Rule: 10, Table: 2, Trials: 2}

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from . import arrays, axes, labels, padding
 from .long_tables import from_long_table, with_index_as_columns
 from .neurogym import EnvironmentTrials, is_environment
 from .padding import lengths_of, pad
+from .spikes import SpikeEvents, Spikes, are_spikes
 from .tables import Reading, read_table, with_gaps
 from .turned import turned_hint, warn_if_turned
 
@@ -37,6 +39,7 @@ __all__ = [
 
 INPUT_NAMES, TARGET_NAMES = ("inputs", "x", "X"), ("targets", "y", "Y", "labels", "label", "target")
 PLAINLY = Reading()
+USUAL_FRAME = 1e-3  # seconds
 DrawTrial = Callable[[np.random.Generator], tuple[Any, Any]]
 
 
@@ -56,16 +59,19 @@ class Trials:
     kind: str | None = None  # labels or values
     coordinates: Mapping[str, np.ndarray] = field(default_factory=dict)  # each has a value for each trial
     times: np.ndarray | None = None  # of each frame, in the data's own unit
+    spikes: SpikeEvents | None = None  # with these, `inputs` are one channel of zeros that gives the lengths
 
     def __len__(self) -> int:
         return len(self.inputs)
 
     def __repr__(self) -> str:
-        return "<{} trials of {} frames and {} channels>".format(*self.inputs.shape)
+        trials, frames, channels = self.inputs.shape
+        return f"<{trials} trials of {frames} frames and {self.spikes.channels if self.spikes else channels} channels>"
 
     def __getitem__(self, chosen: np.ndarray) -> Trials:
         coordinates = {name: values[chosen] for name, values in self.coordinates.items()}
-        return replace(self, inputs=self.inputs[chosen], targets=self.targets[chosen], coordinates=coordinates)
+        arrays = {"inputs": self.inputs[chosen], "targets": self.targets[chosen], "coordinates": coordinates}
+        return replace(self, **arrays, spikes=self.spikes and self.spikes[chosen])  # type: ignore[arg-type]
 
     @property
     def lengths(self) -> np.ndarray:
@@ -133,7 +139,21 @@ def _with_targets(
     return replace(trials, targets=targets, outputs=names if targets.shape[2:] == (len(names),) else (), kind=said)
 
 
-def from_pair(inputs: Any, targets: Any, kind: str | None = None, reading: Reading = PLAINLY) -> Trials:
+def from_spikes(inputs: Sequence[Spikes], frame: float) -> Trials:
+    """Without targets. `frame` is in seconds."""
+    events, lengths = SpikeEvents.of(list(inputs), frame)
+    running = np.where(np.arange(lengths.max()) < lengths[:, None], np.float32(0), np.float32(np.nan))
+    return Trials(running[:, :, None], np.zeros(len(lengths)), frame=frame, spikes=events)
+
+
+def from_pair(
+    inputs: Any, targets: Any, kind: str | None = None, reading: Reading = PLAINLY, frame: float = USUAL_FRAME
+) -> Trials:
+    """`frame` is the width of the bins, if the inputs are `Spikes`."""
+    if are_spikes(inputs):
+        trials = from_spikes(inputs, frame)
+        padding.check_count(trials.inputs.shape, targets)
+        return _with_targets(trials, targets, kind)
     shared: axes.Axes = {"trial": targets.dims[0]} if axes.has_names(targets) and targets.ndim == 1 else {}
     found = axes.find_axes(inputs, "inputs", shared) if axes.has_names(inputs) else {}
     values, details = _input_array(inputs, found, reading)
@@ -293,10 +313,10 @@ def as_draw(source: Any) -> Any:
     return EnvironmentTrials(source) if is_environment(source) else source
 
 
-def draw_trials(draw: DrawTrial, count: int, rng: np.random.Generator, kind: str | None = None) -> Trials:
-    pairs, name = [], getattr(draw, "__name__", "that draws trials")
-    draw = draw.fresh() if isinstance(draw, EnvironmentTrials) else draw
-    for number in range(count):
+def drawn_pairs(draw: DrawTrial, rng: np.random.Generator, first: int = 0) -> Iterator[tuple[Any, Any]]:
+    """Trial after trial, of which the first has this number."""
+    name = getattr(draw, "__name__", "that draws trials")
+    for number in itertools.count(first):
         try:
             pair = draw(rng)
         except Exception as error:
@@ -308,9 +328,24 @@ def draw_trials(draw: DrawTrial, count: int, rng: np.random.Generator, kind: str
             raise InputError(
                 f"The function '{name}' returned a {type(pair).__name__}. Return (inputs, target) of one trial."
             )
-        pairs.append(copy.deepcopy(pair))  # it may fill the same arrays again
+        yield copy.deepcopy((pair[0], pair[1]))  # it may fill the same arrays again
+
+
+def draw_trials(
+    draw: DrawTrial,
+    count: int,
+    rng: np.random.Generator,
+    kind: str | None = None,
+    frame: float = USUAL_FRAME,
+    streams: bool = False,
+) -> Trials:
+    """If the caller `streams` spikes, a function that draws them gives one trial only."""
+    draw = draw.fresh() if isinstance(draw, EnvironmentTrials) else draw
+    source = drawn_pairs(draw, rng)
+    pairs = [next(source)]
+    pairs += itertools.islice(source, 0 if streams and isinstance(pairs[0][0], Spikes) else count - 1)
     inputs, targets = map(list, zip(*pairs, strict=True))
     if not isinstance(draw, EnvironmentTrials):
-        return from_pair(inputs, targets, kind)
+        return from_pair(inputs, targets, kind, frame=frame)
     trials = _with_targets(read_unlabelled(inputs), targets, kind or draw.kind)
     return replace(trials, frame=draw.frame, kind=trials.kind or draw.kind)

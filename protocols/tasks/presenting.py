@@ -12,6 +12,7 @@ from networks import Circuit
 from networks.probes import Probe
 from neuron_models.editing import reads
 
+from ..running.spiking import COUNT
 from ..schedule import Schedule, Stage
 from ..storage.memory import check_memory
 
@@ -81,6 +82,9 @@ class Showing:
         early, late = schedule.arrivals.get(group.name, (schedule.latency, schedule.latency))
         when = schedule.test_frame_ends_after(early if _follows_input(group, variable) else late)
         probe = Probe(self.circuit, name, group, {"u": variable}, len(group), when)
+        if variable == COUNT:
+            clearing = f"{COUNT} = {COUNT}*int(tracing > 0 and starting == 0 and not ({when}))"
+            self.circuit.every_step(group, "clear_count", clearing, "observe")
 
         def read() -> np.ndarray:
             return probe["u"].reshape(slots, frames, batch, -1)[self._slots, :, self._copies % batch].astype(float)

@@ -48,6 +48,7 @@ def learning_network(
     options = settings.network_options() | options
     if any(settings.memory):
         options |= {"memory_neuron": settings.memory_model(), "rule": rule}
+        options |= {"memory_rule": settings.memory_rule_model(), "recurrent": settings.recurrent}
         stack = MemoryNetwork(circuit, sizes[0], settings.memory, sizes[1:], neuron, optimiser, **options)
         return stack.input, stack.readout
     options.pop("learn_memory", None)

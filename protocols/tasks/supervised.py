@@ -20,6 +20,7 @@ from plasticity.objectives import LOSSES, only_where_scored
 from .. import scores, trained
 from ..dataset import NOTHING, Coding, Dataset, Parts, label_name
 from ..running import values
+from ..running.backends import is_standalone
 from ..running.experiment import Experiment, Variables, check_size
 from ..running.loading import unit_name
 from ..running.settings import SEARCH, MemorySettings, setting
@@ -27,6 +28,7 @@ from ..running.snapshots import NeuronStates
 from ..running.stopping import is_still_improving
 from ..schedule import ALWAYS, Schedule
 from ..storage.result import TEST_START, Result, labelled
+from .feeding import Feeder
 from .presenting import Showing, in_slots
 from .sequences import Score, learning_network
 
@@ -107,6 +109,14 @@ class DataSettings(MemorySettings):
     def epoch_orders(self) -> list[np.ndarray]:
         """For each epoch, the order of the training trials."""
         raise NotImplementedError
+
+    @property
+    def epoch_size(self) -> int:
+        return len(self.parts.train)
+
+    def training_trials(self, numbers: np.ndarray) -> Dataset:
+        """Those of these numbers in `epoch_orders`. Where they are drawn as needed, `parts` has only a sample."""
+        return self.parts.train[numbers]
 
     def timing(self) -> dict[str, Any]:
         """The fields of the `Schedule` that say what happens within a sequence."""
@@ -274,12 +284,13 @@ def _plan(settings: DataSettings) -> tuple[Schedule, np.ndarray, np.ndarray]:
     The trials are numbered through: first those for training, then the context, then the test.
     """
     parts, batch, layout = settings.parts, settings.batch, settings.test_layout
-    epoch = max(math.ceil(len(parts.train) / batch), 1)
+    epoch = max(math.ceil(settings.epoch_size / batch), 1)
     training, context = epoch * settings.epochs, 0 if parts.context is None else len(parts.context)
     check_size(settings, [1, 1], 1, training, training * batch)
-    shown = len(parts.train) + np.arange(context + len(parts.test))
+    epochs = settings.epoch_orders()
+    shown = max([len(parts.train), *(trials.max() + 1 for trials in epochs)]) + np.arange(context + len(parts.test))
     test_order = np.repeat(shown[:, None], batch, axis=1) if layout == IN_ORDER else in_slots(shown, batch)
-    order = np.concatenate([*(in_slots(trials, batch) for trials in settings.epoch_orders()), test_order])
+    order = np.concatenate([*(in_slots(trials, batch) for trials in epochs), test_order])
     resets = {APART: range(training, ALWAYS.stop), IN_ORDER: range(training, training + 1), FOLLOWING: range(0)}
     schedule = Schedule(
         training=training,
@@ -310,7 +321,7 @@ def neurons_differ(settings: DataSettings) -> bool:
 def _check_size(settings: DataSettings, sizes: list[int], steps: int) -> None:
     parts = settings.parts
     frames = (len(parts.train) + len(parts.test)) * max(parts.train.frames, parts.test.frames)
-    stored = frames * (sizes[0] + 2 * sizes[-1]) / 2 + settings.batch * sizes[0] * sum(settings.memory)
+    stored = frames * (parts.test.inputs.shape[2] + 2 * sizes[-1]) / 2
     check_size(settings, [sizes[0], *(4 * n for n in settings.memory if n), *sizes[1:]], settings.batch, steps, stored)
 
 
@@ -335,6 +346,45 @@ def _coding_variables(coding: Coding) -> Variables:
     return {name: labelled("channel" if "input" in name else "output", a) for name, a in arrays.items() if a.size}
 
 
+def _rows(settings: DataSettings, part: Dataset) -> dict[str, np.ndarray]:
+    """What the network is shown of some trials, each as (trial, time, width)."""
+    coding, weights = settings.parts.coding, settings.weight_of_each_class()
+    targets, scored = coding.targets(part), (part.known & part.last(settings.last_frames)) * np.ones(coding.width)
+    scored = scored if weights is None else scored * (targets @ weights)[:, :, None]
+    return {"targets": targets, "scored": scored, "inputs": coding.inputs(part)}
+
+
+def _delays(schedule: Schedule) -> dict[str, int]:
+    return {"targets": schedule.target_delay, "scored": schedule.target_delay, "inputs": 0}
+
+
+def _tabled(settings: DataSettings, showing: Showing) -> dict[str, NeuronGroup]:
+    """Groups that look their rows up in tables of all trials."""
+    parts, delays = settings.parts, _delays(showing.schedule)
+    rows = [_rows(settings, part) for part in (parts.train, parts.context, parts.test) if part is not None]
+    if not showing.schedule.tail and (rows[0]["scored"] == 1).all():
+        del delays["scored"]
+    return {name: showing.present(name, [each[name] for each in rows], delay) for name, delay in delays.items()}
+
+
+def _fed(settings: DataSettings, showing: Showing, steps: int) -> dict[str, NeuronGroup]:
+    """Groups that are handed each sequence's rows as it comes, for inputs that are spikes."""
+    parts, schedule, order = settings.parts, showing.schedule, showing.order
+    first_tested, frames = order[schedule.training :].min(), schedule.test_frames
+
+    def rows_of(sequence: int) -> dict[str, np.ndarray]:
+        is_test, numbers = sequence >= schedule.training, order[sequence]
+        return _rows(settings, parts.test[numbers - first_tested] if is_test else settings.training_trials(numbers))
+
+    def input_changes(part: Dataset) -> int:
+        """A spike makes two, and a function that ignores its generator may draw some more than it did."""
+        return frames * part.channel_count if part.spikes is None else 3 * part.spikes.most_in_a_trial
+
+    most = dict.fromkeys(("targets", "scored"), frames * parts.coding.width)
+    most["inputs"] = max(input_changes(parts.train), input_changes(parts.test))
+    return Feeder(showing.circuit, schedule, rows_of, _delays(schedule), most, steps, is_standalone(settings)).groups
+
+
 def build(settings: DataSettings) -> Experiment:
     parts, coding, batch = settings.parts, settings.parts.coding, settings.batch
     schedule, order, tested = _plan(settings)
@@ -344,15 +394,9 @@ def build(settings: DataSettings) -> Experiment:
     circuit = schedule.circuit(settings)
     showing = Showing(circuit, schedule, order, tested)
 
-    shown = [part for part in (parts.train, parts.context, parts.test) if part is not None]
-    targets, weights = [coding.targets(part) for part in shown], settings.weight_of_each_class()
-    scored = [(part.known & part.last(settings.last_frames)) * np.ones(coding.width) for part in shown]
-    if weights is not None:
-        scored = [mask * (wanted @ weights)[:, :, None] for mask, wanted in zip(scored, targets, strict=True)]
-    links = {"y": showing.present("targets", targets, schedule.target_delay)}
-    if schedule.tail or not (scored[0] == 1).all():
-        links["scored"] = showing.present("scored", scored, schedule.target_delay)
-    inputs = showing.present("inputs", [coding.inputs(part) for part in shown])
+    has_events = parts.train.spikes is not None or parts.test.spikes is not None
+    groups = _fed(settings, showing, steps) if has_events else _tabled(settings, showing)
+    links = {name: groups[key] for name, key in (("y", "targets"), ("scored", "scored")) if key in groups}
 
     before = set(circuit.groups)
     first, network = learning_network(
@@ -366,7 +410,7 @@ def build(settings: DataSettings) -> Experiment:
         **settings.network_options_of_task(),
     )
     output = network.layers[-1]
-    first.r = linked_var(inputs, "shown")
+    first.r = linked_var(groups["inputs"], "shown")
     for name, presenter in links.items():
         setattr(output, name, linked_var(presenter, "shown"))
     states = NeuronStates(circuit, [group for name, group in circuit.groups.items() if name not in before])
@@ -387,7 +431,7 @@ def build(settings: DataSettings) -> Experiment:
             recorder(group, variable, f"record_{group.name}_{variable}_of"),
             ("trial", "time", f"{group.name}_neuron"),
         )
-        unit = unit_name(group.equations[variable].dim)
+        unit = unit_name(group.variables[variable].dim)
         return lambda: settings.labelled_as({"recorded": labelled(axes, read(), unit)})["recorded"]
 
     answers = recorder(output, "r", "answers")

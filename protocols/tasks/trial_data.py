@@ -11,8 +11,9 @@ from neuron_models import InputError
 from neuron_models.errors import warn
 
 from ..dataset import Coding, Dataset
+from ..storage.spikes import are_spikes
 from ..storage.tables import Reading
-from ..storage.trials import Trials, has_targets, read_trials, read_unlabelled
+from ..storage.trials import Trials, from_pair, from_spikes, has_targets, read_trials, read_unlabelled
 from .fit_data import MOST_GUESSED_CLASSES
 
 
@@ -36,6 +37,14 @@ def read_test(
         return read_trials(source, inputs, target or None, kind, reading)
     trials = read_unlabelled(source, inputs, coding.channels, reading)
     return replace(trials, targets=np.full(len(trials), np.nan), outputs=())
+
+
+def read_spikes(source: Any, kind: str | None, frame: float) -> Trials | None:
+    """A list of `Spikes`, or a pair of such a list and targets. None for any other source."""
+    if are_spikes(source):
+        return replace(from_spikes(source, frame), targets=np.full(len(source), np.nan))
+    is_pair = isinstance(source, tuple | list) and len(source) == 2
+    return from_pair(source[0], source[1], kind, frame=frame) if is_pair and are_spikes(source[0]) else None
 
 
 def guess_kind(trials: Trials) -> str:
@@ -95,4 +104,5 @@ def as_dataset(trials: Trials, are_labels: bool, classes: np.ndarray | None) -> 
         targets = np.where(running[:, :, None], targets if targets.ndim == 3 else targets[:, None, None], np.nan)
         known = ~np.isnan(targets)
     numbers = np.arange(len(trials))
-    return Dataset(trials.inputs, targets, known, numbers, trials.channels, trials.outputs, trials.coordinates)
+    names = (trials.channels, trials.outputs)
+    return Dataset(trials.inputs, targets, known, numbers, *names, trials.coordinates, trials.spikes)

@@ -23,18 +23,21 @@ from ..running import values
 from ..running.experiment import Variables
 from ..running.settings import changed, listed, setting, sizes
 from ..running.task import Task
-from ..storage.neurogym import EnvironmentTrials
 from ..storage.plain import NotStored, written
 from ..storage.result import Result, labelled
+from ..storage.spikes import SpikeEvents, are_spikes
 from ..storage.tables import Reading
 from ..storage.trials import Trials, as_draw, draw_trials, pad, read_trials, turned_hint
 from ..trained import noted
+from .feeding import Stream, unrepeatable
 from .fit_data import warn_of_look_alikes
 from .learning_rates import only_lag
 from .supervised import DataSettings, as_given, build, objective, read_epochs
-from .trial_data import as_dataset, guess_kind, read_test
+from .trial_data import as_dataset, guess_kind, read_spikes, read_test
 
 USUAL_RATE = 2e-3  # at batch 20, for up to 40 of Adam's steps in a trial
+TRIAL_RATE = 5e-3  # at batch 8, for one of Adam's steps in a trial
+SPIKING_CAUTION = 5  # with a step at every dt, the usual rate lets the firing run away
 # The result's own names, which a coordinate of the data must not take.
 _TAKEN = {
     *("time", "channel", "output", "outputs", "class", "classes", "epoch", "kind"),
@@ -137,18 +140,27 @@ class TrialsSettings(DataSettings):
         if callable(source):
             return source
         reading = Reading(self.decimal, self.sheet, self.missing)
+        if (spikes := read_spikes(source, self.kind, self._bin)) is not None:
+            if are_spikes(source) and not self.only_tests:
+                raise InputError("The Spikes have no targets to learn. Give (list of Spikes, targets).")
+            return spikes
         if self.given_coding is None or not self.only_tests:
             return read_trials(source, self.inputs, self.target, self.kind, reading)
         target: Any = False if self.about_test("without_targets", False) else self.target
         return read_test(source, self.inputs, target, self.kind, self.given_coding, reading)
 
     def _choose_frame(self) -> None:
-        own = self.data.frame if isinstance(self.data, Trials | EnvironmentTrials) else None
+        own, has_spikes = self._sources[0].frame, self._sources[0].spikes is not None
         if self.frame is None:
             self._set("frame", (self.round_trip + 1) * self.dt if own is None else own * second)
         elif own is not None and self.given_network is not None and not math.isclose(own, float(self.frame)):
             warn(f"The data has frames of {own * second}, but they are shown for frame = {self.frame}.")
-        if self.steps("frame") <= self.round_trip and self.epochs:
+        if has_spikes and self.steps("frame") > 1 and self.has_spiking_memory:
+            warn(
+                f"With frame = {self.frame}, the count of each bin is shown for {self.steps('frame')} steps, so each "
+                "input spike acts that many times on the spiking memory. Leave frame out to show each spike once."
+            )
+        if self.steps("frame") <= self.round_trip and self.epochs and not has_spikes:
             warn(
                 f"frame = {self.frame} is over before its errors are back, so they meet the next frame's activity. "
                 f"Data that changes fast needs frame >= {(self.round_trip + 1) * self.dt}."
@@ -158,10 +170,15 @@ class TrialsSettings(DataSettings):
 
     # --- The dataset ---
 
-    def _drawn(self, source: Any, count: int, purpose: int) -> Trials:
+    @property
+    def _bin(self) -> float:
+        """The seconds into which spikes are binned."""
+        return float(self.dt if self.frame is None else self.frame)
+
+    def _drawn(self, source: Any, count: int, purpose: int, streams: bool = False) -> Trials:
         if not callable(source):
             return source
-        return draw_trials(source, count, np.random.default_rng([self.seed, purpose]), self.kind)
+        return draw_trials(source, count, np.random.default_rng([self.seed, purpose]), self.kind, self._bin, streams)
 
     @cached_property
     def _sources(self) -> tuple[Trials, Trials | None]:
@@ -169,7 +186,9 @@ class TrialsSettings(DataSettings):
         if self.only_tests:
             test = self._drawn(self.data, self.test_trials, 12)
             return test, test
-        data = self._drawn(self.data, self.train_trials, 11)
+        data = self._drawn(self.data, self.train_trials, 11, streams=True)
+        if callable(self.data) and data.spikes is not None:
+            data = Stream(self.data, self.seed, self.kind, self._bin).sample(self.train_trials * max(self.epochs, 1))
         if self.test is None and not callable(self.data):
             return data, None
         return data, self._drawn(self.data if self.test is None else self.test, self.test_trials, 12)
@@ -221,7 +240,26 @@ class TrialsSettings(DataSettings):
             self.warn_of_leak(test)
         return Parts(train.trimmed(), test, coding)
 
+    @property
+    def is_streamed(self) -> bool:
+        return callable(self.data) and not self.only_tests and self.parts.train.spikes is not None
+
+    @property
+    def epoch_size(self) -> int:
+        return self.train_trials if self.is_streamed else len(self.parts.train)
+
+    def training_trials(self, numbers: np.ndarray) -> Dataset:
+        if not self.is_streamed:
+            return super().training_trials(numbers)
+        trials, coding = Stream(self.data, self.seed, self.kind, self._bin)[numbers], self.parts.coding
+        if trials.inputs.shape[1] > self.parts.train.frames:
+            raise unrepeatable()
+        data = as_dataset(trials.padded(self.parts.train.frames), self.kind == "labels", coding.classes)
+        return coding.with_its_targets(coding.with_its_channels(data))
+
     def epoch_orders(self) -> list[np.ndarray]:
+        if self.is_streamed:  # each epoch has fresh trials
+            return [np.arange(self.train_trials) + epoch * self.train_trials for epoch in range(self.epochs)]
         rng = np.random.default_rng([self.seed, 8])
         return [rng.permutation(len(self.parts.train)) for _ in range(self.epochs)]
 
@@ -319,6 +357,10 @@ class TrialsSettings(DataSettings):
         """The longer a trial, the more of Adam's steps point the same way."""
         steps = self.parts.train.frames * max(self.steps("frame") - self.pause_steps, 1)
         rate = USUAL_RATE * (min(self.batch, 50) / 20) ** 0.5 * min(1, 40 / steps)
+        if self.update_every == "trial":
+            rate = TRIAL_RATE * (min(self.batch, 50) / 8) ** 0.5
+        elif self.has_spiking_memory:
+            rate /= SPIKING_CAUTION
         return float(f"{rate / 30 if only_lag(self.neuron_model()) else rate:.2g}")
 
     def for_tuning(self) -> dict[str, Any]:
@@ -352,6 +394,11 @@ class TrialsSettings(DataSettings):
             variables["test_targets"] = labelled(
                 ("trial", "time", "test_output")[: source.targets.ndim], source.targets
             )
+            if source.spikes is not None:
+                variables |= {
+                    f"test_spike_{name}": labelled(() if name == "channels" else f"test_spike_{name}_place", value)
+                    for name, value in vars(source.spikes).items()
+                }
             variables |= {"test_channel": labelled("test_channel", source.channels)} if source.channels else {}
         coordinates = {name: labelled("trial", each) for name, each in test.coordinates.items() if name != "trial"}
         coordinates |= {"trial_number": labelled("trial", test.numbers)} if "trial" in test.coordinates else {}
@@ -398,6 +445,10 @@ class TrialsSettings(DataSettings):
             source = Trials(
                 found["test_inputs"].values, targets.astype(str) if targets.dtype == object else targets, channels
             )
+            if "test_spike_starts" in found:
+                arrays = (found[f"test_spike_{name}"].values for name in ("starts", "frames", "indices"))
+                events = SpikeEvents(int(found["test_spike_channels"]), *arrays)
+                source = replace(source, spikes=events, frame=float(settings["frame"]))
         elif isinstance(source, NotStored):
             raise InputError(
                 f"This result is from an earlier release, and lacks the test trials that '{source}' drew. Give the "
@@ -413,12 +464,13 @@ class TrialsSettings(DataSettings):
         if self.only_tests:
             return f"Trials: {len(test):,} to test on"
         shortest, longest = train.lengths.min(), train.lengths.max()
+        use = "fresh ones in each epoch" if self.is_streamed else "to train on"
         each = "a frame" if coding.per_frame else "a trial"
         what = f"one of {coding.width} labels {each}" if coding.has_labels else f"{coding.width} values"
         share = (train.known & train.last(self.scored_frames)).any(axis=-1).sum() / train.lengths.sum()
         return (
-            f"Trials: {len(train):,} to train on and {len(test):,} to test on\n"
-            f"Inputs: {train.inputs.shape[2]} channels, "
+            f"Trials: {self.epoch_size:,} {use} and {len(test):,} to test on\n"
+            f"Inputs: {train.channel_count} channels, "
             f"{shortest if shortest == longest else f'{shortest} to {longest}'} frames\n"
             f"Target: {what}, scored in {share:.0%} of the frames"
         )

@@ -1,0 +1,164 @@
+"""Shows trials as lists of changes, which are loaded a sequence at a time. So a run holds few trials at once.
+
+A standalone back end cannot return to Python, and gets the lists of the whole run at the start.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from brian2 import NetworkOperation, NeuronGroup, prefs
+
+from networks import Circuit
+from neuron_models import InputError
+
+from ..schedule import Schedule
+from ..storage.memory import check_memory
+from ..storage.spikes import Spikes
+from ..storage.trials import DrawTrial, Trials, drawn_pairs, from_pair
+
+NEVER = 2**31 - 1
+SURVEYED_AT_ONCE, MOST_CLASSES_SEEN = 200, 100
+ADVANCE = """
+    is_due = int(due <= t_in_timesteps)
+    shown = is_due*value + (1 - is_due)*shown
+"""
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The training trials of a function that draws spikes. Each has its own generator, and can be drawn again."""
+
+    draw: DrawTrial
+    seed: int
+    kind: str | None
+    frame: float
+
+    def _pairs(self, numbers: np.ndarray) -> list[tuple[Spikes, object]]:
+        return [next(drawn_pairs(self.draw, np.random.default_rng([self.seed, 11, k]), k)) for k in numbers]
+
+    def __getitem__(self, numbers: np.ndarray) -> Trials:
+        inputs, targets = zip(*self._pairs(numbers), strict=True)
+        return from_pair(list(inputs), list(targets), self.kind, frame=self.frame)
+
+    def sample(self, count: int) -> Trials:
+        """Of so many: the first ones, the longest, that with the most spikes, and one of each class."""
+        chosen, seen = set(range(min(count, SURVEYED_AT_ONCE))), set[object]()
+        extremes = {"length": (0, 0), "spikes": (0, 0)}
+        for first in range(0, count, SURVEYED_AT_ONCE):
+            trials = self[np.arange(first, min(first + SURVEYED_AT_ONCE, count))]
+            assert trials.spikes is not None
+            for name, sizes in (("length", trials.lengths), ("spikes", np.diff(trials.spikes.starts))):
+                extremes[name] = max(extremes[name], (int(sizes.max()), first + int(sizes.argmax())))
+            for number, target in enumerate(trials.targets if len(seen) < MOST_CLASSES_SEEN else (), first):
+                if new := {label for label in np.unique(target).tolist() if label == label} - seen:
+                    seen |= new
+                    chosen.add(number)
+        return self[np.array(sorted(chosen | {number for _, number in extremes.values()}))]
+
+
+@dataclass(frozen=True)
+class Changes:
+    """At each of the `steps`, one of the `elements` of a group takes a new value."""
+
+    elements: np.ndarray
+    steps: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray, start: int, stop: int, frame_steps: int, delay: int) -> Changes:
+        """For (copy, time, width), shown so many steps late in a sequence. Before and after its frames come zeros."""
+        course = np.pad(rows.transpose(0, 2, 1).reshape(-1, rows.shape[1]), [(0, 0), (int(delay > 0), 1)])
+        steps = start + np.concatenate([[0] * (delay > 0), delay + frame_steps * np.arange(rows.shape[1] + 1)])
+        is_new = np.ones(course.shape, bool)
+        is_new[:, 1:] = (course[:, 1:] != course[:, :-1]) & (steps[1:] < stop)
+        elements, times = np.divmod(np.flatnonzero(is_new), len(steps))
+        return cls(elements, steps[times].astype(int), course[elements, times])
+
+
+class Feeder:
+    """Groups whose variable `shown` follows the trials of each sequence.
+
+    Parameters
+    ----------
+    rows_of : function
+        Gives a sequence's arrays of (copy, time, width), by the name of their group.
+    delays, most_changes : mapping
+        For each group, how many steps late it shows a frame, and how many changes a trial can have in it.
+    whole : bool
+        Whether to load all of the run's `steps` at once.
+    """
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        schedule: Schedule,
+        rows_of: Callable[[int], Mapping[str, np.ndarray]],
+        delays: Mapping[str, int],
+        most_changes: Mapping[str, int],
+        steps: int,
+        whole: bool,
+    ) -> None:
+        self.circuit, self.schedule, self.rows_of, self.delays, self.steps = circuit, schedule, rows_of, delays, steps
+        self._changes = functools.lru_cache(maxsize=2)(self._changes_in)
+        self.window, shapes = steps if whole else schedule.sequence_steps, {k: v.shape for k, v in rows_of(0).items()}
+        sequences = self._sequence_at(steps - 1) + 1 if whole else 3
+        self.groups: dict[str, NeuronGroup] = {}
+        for name, (batch, _, width) in shapes.items():
+            room = batch * (sequences * (most_changes[name] + 2 * width) + width)
+            check_memory(48 * room, f"The {name} of all trials", "Use backend='fused', which loads them one by one.")
+            self.groups[name] = self._group(name, batch, width, room)
+        self._load(0)
+        if not whole:
+            timestep = circuit.clock.variables["timestep"]
+            load = NetworkOperation(
+                lambda: self._load(int(timestep.item())), dt=self.window * circuit.dt, name="feeder"
+            )
+            circuit.add(load)
+
+    def _group(self, name: str, batch: int, width: int, room: int) -> NeuronGroup:
+        group = self.circuit.group(name, width, "shown : 1\nplace : integer\nis_due : integer", batch=batch)
+        group.variables.add_array("due", room, dtype=np.int32, index="place")
+        group.variables.add_array("value", room, dtype=prefs.core.default_float_dtype, index="place")
+        self.circuit.every_step(group, "advance", ADVANCE, "sense")
+        self.circuit.every_step(group, "move_on", "place += is_due", "sense")  # Brian writes no index that it is using
+        return group
+
+    def _start_of(self, sequence: int) -> int:
+        tested = max(sequence - self.schedule.training, 0)
+        return (sequence - tested) * self.schedule.sequence_steps + tested * self.schedule.test_sequence_steps
+
+    def _sequence_at(self, step: int) -> int:
+        tested = max(step - self.schedule.training_steps, 0)
+        return (step - tested) // self.schedule.sequence_steps + tested // self.schedule.test_sequence_steps
+
+    def _changes_in(self, sequence: int) -> dict[str, Changes]:
+        start, stop, frame = self._start_of(sequence), self._start_of(sequence + 1), self.schedule.frame_steps
+        return {k: Changes.of(rows, start, stop, frame, self.delays[k]) for k, rows in self.rows_of(sequence).items()}
+
+    def _load(self, start: int) -> None:
+        """Each element gets its changes in order, and then one that is never due."""
+        stop = min(start + self.window, self.steps)
+        sequences = [self._changes(k) for k in range(self._sequence_at(start), self._sequence_at(stop - 1) + 1)]
+        for name, group in self.groups.items():
+            ends = Changes(np.arange(len(group)), np.full(len(group), NEVER), np.zeros(len(group)))
+            parts = [*(each[name] for each in sequences), ends]
+            elements, steps, values = (np.concatenate([getattr(p, n) for p in parts]) for n in vars(ends))
+            kept = np.flatnonzero((steps >= start) & ((steps < stop) | (steps == NEVER)))
+            kept = kept[np.argsort(elements[kept], kind="stable")]
+            spare = group.variables["due"].size - len(kept)
+            if spare < 0:
+                raise unrepeatable()
+            group.variables["due"].set_value(np.pad(steps[kept], (0, spare)))
+            group.variables["value"].set_value(np.pad(values[kept], (0, spare)))
+            group.variables["place"].set_value(np.searchsorted(elements[kept], np.arange(len(group))))
+
+
+def unrepeatable() -> InputError:
+    return InputError(
+        "The function drew a longer trial, or one with far more spikes, than when it was first given the same "
+        "generator. Take all its random numbers from that generator, its argument."
+    )
