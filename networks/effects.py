@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from brian2 import Equations
 
-from neuron_models import NEURONS, NeuronModel
+from neuron_models import NEURONS, RATE, NeuronModel
 from neuron_models.editing import flagged, identifiers, reads, written
 from neuron_models.error_compartment import axon_has_gain
 from neuron_models.errors import warn
@@ -152,7 +152,7 @@ def _of_surrogate(graph: Graph, node: Node) -> Iterator[str]:
 
 def _of_axon(graph: Graph, node: Node) -> Iterator[str]:
     model = node.model
-    if not model.axon or any(model.axon == shipped.axon for shipped in NEURONS.values()):
+    if not model.axon or any(model.axon == shipped.axon for shipped in (*NEURONS.values(), RATE)):
         return
     senders = [other for other in graph.nodes if other.axon is not None and other.axon.axon == model.axon]
     if not any(graph.leaving(other) for other in senders):

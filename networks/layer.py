@@ -142,7 +142,9 @@ class Layer(LayerGroup):
         node = self.node
         if not node.has_neurons:
             if node.axon is not None:
-                axon = self._axon(node.axon.draw_values(node.size, self.rng))
+                is_a_memorys = bool(node.shows) and node.axon is node.shows[0].neuron  # then it has its parameters
+                rng = self.circuit.rng(node.shows[0].name) if is_a_memorys else self.rng
+                axon = self._axon(node.axon.draw_values(node.size, rng))
                 self.add_dynamics("neuron", axon, ["sent"], self._axon_gain)
             return
         model, values = node.model, node.model.draw_values(node.size, self.rng)

@@ -175,7 +175,8 @@ class MemoryNetwork:
     """Input → memory layers → readout.
 
     The readout sees the output `u` of all memory layers; of complex neurons, the real and the imaginary parts. To
-    another memory layer, or to itself, a layer sends its spikes if it has any, and otherwise tanh(u).
+    another memory layer, or to itself, a layer sends its spikes if it has any, and otherwise tanh(u). If its model has
+    an axon, that gets the spikes, or u itself, as its rate `r`.
 
     Each layer learns with its own sensitivities, which leave out the paths through other memory neurons. So the update
     is exact for the last layer, if it is not recurrent.

@@ -153,13 +153,13 @@ class Wiring:
         self.numbered[0] = replace(first, shows=tuple(node for node in self.nodes if node.role is Role.MEMORY))
 
     def _relay(self, name: str, memory: Node, passes_errors: bool) -> Node:
-        """What a memory layer sends to memory layers: its spikes, or else tanh of its output."""
+        """What a memory layer sends to memory layers: its spikes; or its output, through its axon or else tanh."""
         axon = memory.neuron if memory.model.axon else None
         relay = Node(name, memory.tag, Role.INPUT, memory.width, self.numbered[0].neuron, axon, shows=(memory,))
         if memory.model.threshold is not None:
             return replace(relay, equations="r : 1", shown="spike")
-        rule = BP if passes_errors else None
-        return replace(relay, activation="tanh", rule=rule, has_errors=passes_errors)
+        relay = replace(relay, activation="tanh") if axon is None else replace(relay, equations="r : 1")
+        return replace(relay, rule=BP if passes_errors else None, has_errors=passes_errors)
 
     def _edge(self, ends: tuple[End, End], connection: Connection) -> Edge:
         source, target = self._senders[ends[0], isinstance(ends[1], str)], self._targets[ends[1]]

@@ -165,8 +165,10 @@ MEMORY = NeuronModel(
 RATE = NeuronModel(
     name="rate",
     equations="""
-    du/dt = (f + bias - u) / tau : 1  # it sends tanh(u) to other memory neurons
+    dv/dt = (f + bias - v) / tau : 1
+    u = tanh(v)                  : 1  # its rate, which the readout sees
     """,
+    axon="sent = r : 1  # and memory layers get that rate as it is",
     parameters={"tau": 50 * ms, "bias": 0.0},
     learned=("bias",),
 )

@@ -188,7 +188,8 @@ class TrialsSettings(DataSettings):
             return test, test
         data = self._drawn(self.data, self.train_trials, 11, streams=True)
         if callable(self.data) and data.spikes is not None:
-            data = Stream(self.data, self.seed, self.kind, self._bin).sample(self.train_trials * max(self.epochs, 1))
+            epochs = max(self.epochs, 1) if isinstance(self.epochs, int) else 1  # a search has yet to choose them
+            data = Stream(self.data, self.seed, self.kind, self._bin).sample(self.train_trials * epochs)
         if self.test is None and not callable(self.data):
             return data, None
         return data, self._drawn(self.data if self.test is None else self.test, self.test_trials, 12)
