@@ -53,6 +53,8 @@ PUBLIC = {
     *("tracing", "sequence_steps", "training_sequences", "training_time", "first_traced", "warm_up_steps"),
     "settle_steps",
 }
+# The generators of what is drawn once for each neuron or synapse, other than the weights.
+PARAMETER_DRAWS = re.compile(r"(layer|memory|relay)\d+$| (\w*rule|task|optimiser)$")
 ALWAYS = range(2**31 - 1)
 
 
@@ -190,7 +192,7 @@ class Stage(Circuit):
         if self._trained is not None:
             if name.startswith(("teacher_", "mixing")) and "seed" in (self._trained.test or {}):
                 return np.random.default_rng([(self._trained.test or {})["seed"], *name.encode()])
-            if re.search(r"(layer|memory|relay)\d+$", name):
+            if PARAMETER_DRAWS.search(name):
                 return np.random.default_rng([self._trained.seed, *name.encode()])
         return super().rng(name)
 

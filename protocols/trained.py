@@ -6,6 +6,7 @@ wins, also over the arrays that follow from that setting.
 
 from __future__ import annotations
 
+import inspect
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -24,15 +25,12 @@ from .storage.network import TrainedNetwork
 from .storage.plain import NotStored, fingerprint
 from .storage.result import Result, load
 
-NEURON_SETTINGS = ("neuron", "equations", "tau", "tau_prime", "tau_a", "tau_spread", "error_neuron", "dt")
 MEMORY_SETTINGS = ("memory_neuron", "memory_equations")
-RULE_SETTINGS = ("rule", "readout_rule", "beta", "memory_rule")
 NETWORK_SETTINGS = (
-    *NEURON_SETTINGS,
+    *("neuron", "equations", "tau", "tau_prime", "tau_a", "tau_spread", "noise", "error_neuron", "set", "dt"),
+    *("sizes", "hidden", "memory", "recurrent", "bias", "activation", "connections", "silence"),
+    *("rule", "readout_rule", "memory_rule", "beta", "frame", "presentation", "neuron_steps"),
     *MEMORY_SETTINGS,
-    *RULE_SETTINGS,
-    *("set", "noise", "sizes", "hidden", "memory", "recurrent", "bias", "activation", "connections", "silence"),
-    *("frame", "presentation", "neuron_steps"),
 )
 # For each part of `set`, the settings that choose its model.
 _CHOOSERS = {
@@ -50,13 +48,23 @@ def network_of(result: Result) -> TrainedNetwork:
     kept["set"] = {key: v for key, v in _entries(kept.get("set")).items() if not key.startswith("optimiser.")} or None
     if isinstance(settings.get("set"), NotStored):
         kept["set"] = settings["set"]
+    carried, others = {}, ["optimiser"]
+    if result.task in Result.tasks:
+        kind = result.protocol.settings
+        carried = kind.carried_by(result)
+        others += [] if result.protocol.is_shipped else list(inspect.get_annotations(kind))
+    # Array parameters may also follow from these settings, which a later run does not inherit.
+    carried["other_settings"] = {name: settings[name] for name in others if name in settings and name != "weights"}
+    if isinstance(earlier, TrainedNetwork):
+        edits = {*earlier.edited, *earlier.carried.get("edited", ())}
+        carried["edited"] = sorted(edits & result.drawn.keys())
     return TrainedNetwork(
         result.task,
         kept,
         dict(result.weights),
         result.drawn,
         earlier.seed if isinstance(earlier, TrainedNetwork) else settings["seed"],
-        result.protocol.settings.carried_by(result) if result.task in Result.tasks else {},
+        carried,
     )
 
 
@@ -147,10 +155,11 @@ def overlaid(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, A
 
 def inherited(network: TrainedNetwork, defaults: Mapping[str, Any], default_tau: Quantity) -> dict[str, Any]:
     """The network's settings, as a protocol with these defaults takes them. It may be another than the network's."""
-    settings = dict(network.settings)
-    rule = settings.pop("readout_rule", settings.pop("rule", "bp"))
+    settings, origin = dict(network.settings), getattr(Result.tasks.get(network.task), "settings", None)
+    rules = {name: settings.pop(name, "bp") for name in ("rule", "readout_rule")}
+    rule = rules[getattr(origin, "rule_setting", "rule")]
     settings["readout_rule" if "readout_rule" in defaults else "rule"] = rule
-    own_tau = Result.tasks[network.task].settings.default_tau if network.task in Result.tasks else default_tau
+    own_tau = getattr(origin, "default_tau", default_tau)
     has_tau = settings.get("tau") is not None or "neuron.tau" in _entries(settings["set"])
     if own_tau != default_tau and not has_tau and isinstance(settings["neuron"], str):
         settings["tau"] = own_tau
@@ -162,7 +171,8 @@ def inherited(network: TrainedNetwork, defaults: Mapping[str, Any], default_tau:
 
 def differing(network: TrainedNetwork, settings: Mapping[str, Any]) -> set[str]:
     """The settings, and the entries of `set`, in which a run differs from the network that it starts from."""
-    stored = {name: value for name, value in network.settings.items() if name in settings and name != "set"}
+    known = {**network.carried.get("other_settings", {}), **network.settings}
+    stored = {name: value for name, value in known.items() if name in settings and name != "set"}
     old, new = _entries(network.settings.get("set")), _entries(settings.get("set"))
     found = {name for name, value in stored.items() if not is_same(value, settings[name])}
     return found | {key for key in old.keys() | new.keys() if not is_same(old.get(key), new.get(key))}

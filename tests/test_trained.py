@@ -89,12 +89,14 @@ def test_evaluate_repeats_the_test_of_fit(kind, batch, memory):
 
 BRIEF = {"episodes": 2, "test_episodes": 2, "hidden": [4], **EXACT}
 RUNS = {
-    "teacher-student": lambda: teacher_student(**TINY | EXACT | {"epochs": 2, "tau_spread": 0.3, "seed": 2}),
+    "teacher-student": lambda: teacher_student(
+        **TINY | EXACT | {"epochs": 2, "tau_spread": 0.3, "seed": 2, "noise": 1e-3}
+    ),
     "reach": lambda: reach(sequences=2, test_sequences=2, memory=[2], hidden=[4], wait="50 ms", **EXACT),
     "cartpole": lambda: cartpole(**BRIEF),
     "gym": lambda: gym(**BRIEF),
     "own": lambda: drifting(learning_rate=0.01, **EXACT),
-    "drawn": lambda: trials(cue, train_trials=8, test_trials=6, **SMALL),
+    "drawn": lambda: trials(cue, train_trials=8, test_trials=6, noise=1e-3, **SMALL),
     "delayed series": lambda: on_rows("series", batch=1, neuron="leaky", connections=(Connection(1, 2, delay=3 * ms),)),
 }
 

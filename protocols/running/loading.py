@@ -123,35 +123,45 @@ def load_weights(circuit: Circuit, weights: Mapping[str, Any], pooled: bool = Fa
         group.variables[name].set_value(np.broadcast_to(values, layout(circuit, group)[1]).ravel())
 
 
-def _of_connection(circuit: Circuit, key: str, connection: Connection, *variables: str) -> bool:
-    group, _, variable = key.partition(".")
-    return circuit.connections.get(group) == connection and variable in variables
+def _take_in_parameters(circuit: Circuit, keys: Iterable[str]) -> None:
+    """What an earlier rule learned may be a plain parameter of this one. It stays part of the network."""
+    known = _drawn(circuit) | _by_key(circuit.learned)
+    for key in keys:
+        name, _, variable = key.partition(".")
+        group = circuit.groups.get(name)
+        if key in known or group is None or variable not in group.user_equations.parameter_names:
+            continue
+        if variable != "present" and "linked" not in group.user_equations[variable].flags:
+            circuit.learned.append((group, variable))
+
+
+def _connections(circuit: Circuit, settings: RunSettings) -> list[tuple[str, Connection]]:
+    """Those that the settings give, each with the name of its synapses."""
+    return [(name, each) for name, each in circuit.connections.items() if each in getattr(settings, "connections", ())]
 
 
 def _overruled(circuit: Circuit, network: TrainedNetwork, settings: RunSettings) -> set[str]:
-    """The network's arrays that follow from a setting which this run has changed."""
+    """The network's arrays that follow from a setting which this run has changed.
+
+    Parameters are then drawn again from the network's seed, so those that do not depend on it stay the same.
+    """
     differing = trained.differing(network, settings.as_dict())
-    parts = {name.partition(".")[0] for name in differing}
-    found = set()
-    for key, (group, _) in _drawn(circuit).items():
-        sources: tuple[str, ...] = trained.NEURON_SETTINGS if "layer" in group.name else trained.MEMORY_SETTINGS
-        if isinstance(group, DenseSynapses):
-            sources = () if key.endswith(".present") else (*trained.RULE_SETTINGS, "connections")
-        found |= {key} if key in network.drawn and parts & set(sources) else set()
+    found = set(network.drawn) if differing - {"silence", "stimulate"} else set()
     for name in differing:
         part, _, parameter = name.partition(".")
         holder = {"neuron": "layer", "memory_neuron": "memory"}.get(part, "")
         for key in network.learned if holder and parameter else ():
             group, _, variable = key.partition(".")
-            found |= {key} if holder in group and variable in (parameter, f"log_{parameter}") else set()
+            if holder in group and variable in (parameter, f"log_{parameter}"):
+                found.add(key)
     earlier = network.settings.get("connections", ())
-    for connection in getattr(settings, "connections", ()):
+    for name, connection in _connections(circuit, settings):
         if isinstance(earlier, tuple) and connection not in earlier:
-            given = ["w", "w_im"] * (connection.weights is not None) + ["present"] * (connection.mask is not None)
-            found |= {
-                key for key in (*network.learned, *network.drawn) if _of_connection(circuit, key, connection, *given)
-            }
-    return found - set(network.edited)
+            found |= set() if connection.weights is None else {f"{name}.w", f"{name}.w_im"}
+            found |= set() if connection.mask is None else {f"{name}.present"}
+    named = {name.rpartition(".")[2] for name in differing}
+    earlier_edits = {key for key in network.carried.get("edited", ()) if key.partition(".")[2] not in named}
+    return found - {*network.edited, *earlier_edits}
 
 
 def start_from_weights(settings: RunSettings, circuit: Circuit) -> None:
@@ -159,9 +169,10 @@ def start_from_weights(settings: RunSettings, circuit: Circuit) -> None:
     given, network = getattr(settings, "weights", None), settings.given_network
     if given is None:
         return
+    _take_in_parameters(circuit, given)
     if network is None:
-        fixed = [each for each in getattr(settings, "connections", ()) if each.weights is not None and not each.plastic]
-        overruled = {key for key in given for each in fixed if _of_connection(circuit, key, each, "w", "w_im")}
+        fixed = [name for name, c in _connections(circuit, settings) if c.weights is not None and not c.plastic]
+        overruled = {f"{name}.{variable}" for name in fixed for variable in ("w", "w_im")}
         if lacking := [key for key in _by_key(circuit.learned) if _is_weight(key) and key not in given]:
             warn(f"The given weights lack {', '.join(lacking)}, which start as in a new network.")
     else:

@@ -1,17 +1,22 @@
-"""Notes a network at some moments of a run: what it has learned so far, or the state of its neurons."""
+"""Notes a network at some moments of a run: what it has learned so far, its neurons' state, or that of its noise."""
 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
-from brian2 import NeuronGroup, StateMonitor
+from brian2 import NetworkOperation, NeuronGroup, StateMonitor
 
 from brian2fused import DenseSynapses
 from networks import Circuit
+from neuron_models.errors import warn
 
 from ..storage.checkpoint import OPTIONAL, state_variables
+from ..storage.result import TEST_START, labelled
+from .experiment import Variables
 from .loading import layout
 from .settings import RunSettings
 
@@ -88,3 +93,41 @@ class NeuronStates:
         for key, variable in self.variables.items():
             if key in states and states[key].size == variable.size:
                 variable.set_value(states[key])
+
+
+def has_noise(circuit: Circuit) -> bool:
+    return any(re.search(r"\b(xi(_\w+)?|randn?|poisson)\b", text) for text in circuit.equations.values())
+
+
+class NoiseState:
+    """The state of the random generator when the test begins, so that a repeated test has the same noise.
+
+    Standalone back ends have generators of their own, which Python cannot reach.
+    """
+
+    def __init__(self, settings: RunSettings, circuit: Circuit) -> None:
+        self.settings, self.noted = settings, np.zeros(0)
+        schedule, is_reached = getattr(circuit, "schedule", None), not settings.backend.endswith("standalone")
+        if schedule is not None and schedule.training and is_reached and has_noise(circuit):
+            self._start = schedule.training_steps * circuit.dt
+            circuit.add(NetworkOperation(self._note, self._start, when="before_start", name="test_start_noise"))
+        self._replays = schedule is not None and schedule.training > 0
+        if settings.repeats_test and has_noise(circuit) and not self._replays and not (is_reached and self._given.size):
+            warn("This test draws other noise than the result's own did, so its numbers differ by chance.")
+
+    def _note(self, t: Any) -> None:
+        if np.isclose(float(t[:]), float(self._start)):
+            _, key, *rest = np.random.get_state()
+            self.noted = np.array([*key, *rest], float)
+
+    @property
+    def _given(self) -> np.ndarray:
+        return np.asarray(self.settings.about_test("noise", ()))
+
+    def restore(self) -> None:
+        if self._given.size and not self._replays and self.settings.seed == self.settings.about_test("noise_seed", 0):
+            *key, position, has_gauss, gauss = self._given
+            np.random.set_state(("MT19937", np.array(key, np.uint32), int(position), int(has_gauss), gauss))
+
+    def read(self) -> Variables:
+        return {TEST_START + "noise": labelled("noise_state", self.noted)} if self.noted.size else {}

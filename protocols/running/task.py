@@ -29,13 +29,13 @@ from ..storage.files import claim_folder as claim_folder
 from ..storage.files import locked, merged, read_config
 from ..storage.network import TrainedNetwork
 from ..storage.plain import NotStored, fingerprint, flatten
-from ..storage.result import RESULT_FILE, Result, labelled, load
+from ..storage.result import RESULT_FILE, TEST_START, Result, labelled, load
 from . import backends, loading, recording
 from .experiment import Experiment, Variables
 from .jobs import Job, run_all
 from .search import with_best_rates
 from .settings import RunSettings
-from .snapshots import LearnedSoFar
+from .snapshots import LearnedSoFar, NoiseState
 from .spiking import watch_firing
 from .stopping import STILL_IMPROVING, with_best_epochs
 from .watch import DivergedError, Watch, divergence, first_bad
@@ -222,6 +222,9 @@ class Task:
         if not isinstance(result.settings.get("optimiser"), NotStored):  # it may have states that the network reads
             stored |= {name: result.settings[name] for name in ("optimiser",) if name in result.settings}
         own, test = self.settings.for_testing(result, data)
+        if data is None:
+            test["noise"] = trained.noted(result, "noise", result.prefixed(TEST_START).get("noise", ()))
+            test["noise_seed"] = trained.noted(result, "noise_seed", result.settings["seed"])
         weights = dataclasses.replace(network, test=test | notes | {"new": data is not None})
         return trained.overlaid(stored | own, changes) | {"weights": weights}
 
@@ -372,6 +375,8 @@ class Task:
             afterwards.callback(experiment.close)
             so_far = LearnedSoFar.if_wanted(settings, experiment.circuit) if self.is_shipped else None
             readers = self.prepare(settings, experiment, attach)
+            noise = NoiseState(settings, experiment.circuit)
+            noise.restore()
             steps = self._simulate(settings, experiment, progress, save, state)
             speed = labelled((), 1e6 * get_device()._last_run_time / max(steps, 1), "us")
             metrics, variables = experiment.collect()
@@ -383,7 +388,7 @@ class Task:
             for read in readers:
                 variables |= read()
             variables |= loading.trained_weights(experiment.circuit) | loading.drawn_parameters(experiment.circuit)
-            variables |= extra or {}
+            variables |= noise.read() | (extra or {})
             coordinates = [name for name, each in variables.items() if each.attrs.pop("is_coordinate", False)]
             result = Result.assemble(self.name, settings.as_dict(), experiment.circuit.equations, metrics, variables)
             result.data = result.data.set_coords(coordinates)

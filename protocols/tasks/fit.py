@@ -393,7 +393,7 @@ class FitSettings(SupervisedSettings, DataSettings):
         if settings["kind"] == "series" or settings["memory"]:
             context = _context(int(rows.min()), settings["batch"]) if (np.diff(rows) == 1).all() else 0
             rows = np.concatenate([np.arange(rows.min() - context, rows.min()), rows])
-        states = result.prefixed(TEST_START)
+        states = {key: array for key, array in result.prefixed(TEST_START).items() if "." in key}
         layout = result["test_layout"].item() if "test_layout" in result.data else FOLLOWING
         if layout == FOLLOWING and settings["epochs"] and not states:
             layout = None

@@ -42,7 +42,7 @@ def _follows_input(group: NeuronGroup, variable: str) -> bool:
     """Whether it changes with the layer's input at once, and not a step later with the layer's state."""
     lines = group.user_equations
     names = {variable} | (reads(lines, [variable]) if variable in lines.subexpr_names else set())
-    return any(name in ("f", "f_im", "bias", "top_down") or name.startswith("basal") for name in names)
+    return any(name in ("f", "f_im", "bias", "top_down", "stimulus") or name.startswith("basal") for name in names)
 
 
 class Showing:

@@ -286,19 +286,20 @@ class TrialsSettings(DataSettings):
     def _arrivals(self) -> dict[str, tuple[int, int]]:
         """Each layer is read when a frame has come by its slowest path, and if possible before the next by any."""
         first, frame, output = int(any(self.memory)), self.steps("frame"), len(self.hidden) + 1
-        delays = {(layer - 1, layer): 0 for layer in range(1, output + 1)}
+        delays: dict[tuple[int | str, int | str], int] = {(layer - 1, layer): 0 for layer in range(1, output + 1)}
         for each in self.connections:
-            if isinstance(each.source, int) and isinstance(each.target, int) and each.source < each.target:
-                delays[each.source, each.target] = self.steps("delay", each.delay) if each.is_delayed else 0
+            if isinstance(each.target, int) and (isinstance(each.source, str) or each.source < each.target):
+                delays[each.source, each.target] = each.delay_steps(self.dt)
         arrivals = {"inputs": (0, 0), "input": (0, 0), "layer0": (first, first)}
         arrivals |= {f"memory{number}": (0, 1) for number in range(1, len(self.memory) + 1)}
-        fastest, slowest, models = [first], [first], listed(self.neuron_model())
+        fastest: dict[int | str, int] = {0: first} | {name: late for name, (_, late) in arrivals.items()}
+        slowest, models = dict(fastest), listed(self.neuron_model())
         for layer in range(1, output + 1):
             own = not models[min(layer, len(models)) - 1].is_instantaneous
             paths = [(source, delay + own) for (source, target), delay in delays.items() if target == layer]
-            fastest.append(min(fastest[source] + steps for source, steps in paths))
-            slowest.append(max(slowest[source] + steps for source, steps in paths))
-            read = max(fastest[-1], slowest[-1] - frame + 1)
+            fastest[layer] = min(fastest.get(source, 0) + steps for source, steps in paths)
+            slowest[layer] = max(slowest.get(source, 0) + steps for source, steps in paths)
+            read = max(fastest[layer], slowest[layer] - frame + 1)
             arrivals[f"layer{layer}"] = (read - own, read)
         return arrivals
 

@@ -1,0 +1,142 @@
+"""Experiments on a trained network: silencing, stimulating, and sweeps of both."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from conftest import TINY
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from test_trained import EXACT, SMALL, cue, on_rows, on_trials, scores
+
+from networks import Connection
+from plasticity import BP
+from protocols import InputError, evaluate, load, plot, sweep, teacher_student, trials
+from protocols.running import jobs
+
+STORED = Path(__file__).parent / "stored"
+STUDENT = TINY | EXACT
+
+
+@pytest.fixture
+def here(monkeypatch):
+    """A sweep's runs in this process, which saves starting another."""
+    monkeypatch.setattr(jobs, "_locally", lambda waiting, _: [(job, job()) for job in waiting])
+
+
+LESIONS = {
+    "hidden": (on_trials, "layer1", ["synapses2.w"], [0]),
+    "memory": (on_trials, "memory1", ["synapses1.w"], [0, 3]),  # the readout sees real and imaginary parts
+    "channel": (on_trials, "input", ["memory1_synapses.w", "memory1_synapses.w_im"], [0]),
+    "rows": (on_rows, "layer1", ["synapses2.w"], [0]),
+    "student": (lambda: teacher_student(**STUDENT), "layer2", ["synapses3.w"], [0]),
+}
+
+
+@settings(max_examples=2)
+@given(st.sampled_from(list(LESIONS)), st.sets(st.integers(0, 1), min_size=1))
+@example("memory", {1})
+@example("channel", {0})
+@example("rows", {0, 1})
+def test_silencing_equals_cutting_the_outgoing_weights(name, neurons):
+    train, layer, keys, offsets = LESIONS[name]
+    result, rows = train(), [neuron + offset for neuron in neurons for offset in offsets]
+    cut = {key: result.weights[key].copy() for key in keys}
+    for array in cut.values():
+        array[rows] = 0
+    silenced = result.evaluate(silence={layer: neurons})
+    assert scores(silenced) == pytest.approx(scores(result.evaluate(weights=cut)), rel=1e-9)
+    assert silenced.metrics["test_loss"] != result.metrics["test_loss"]
+
+
+def test_a_stimulus_adds_to_the_input_in_its_own_frame():
+    result, pulse = on_trials(), np.zeros((6, 5))
+    pulse[2, 1] = 0.5
+    plain = result.evaluate(record="layer1.f")
+    for stimulus in (pulse, "0.5*int(frame == 2 and i == 1)"):
+        tested = result.evaluate(record="layer1.f", stimulate={"layer1": stimulus})
+        added = np.where(np.isnan(plain["layer1.f"]), np.nan, pulse)
+        np.testing.assert_allclose(tested["layer1.f"] - plain["layer1.f"], added, atol=1e-12)
+        np.testing.assert_array_equal(tested["outputs"][:, :2], plain["outputs"][:, :2])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"silence": {"layer1": [5]}}, "no neuron 5.*0 to 4"),
+        ({"stimulate": {"layer1": np.ones((6, 4))}}, "with 5 columns"),
+    ],
+)
+def test_cells_that_do_not_exist_are_refused(changes, message):
+    with pytest.raises(InputError, match=message):
+        on_trials().evaluate(**changes)
+
+
+def test_another_time_constant_scales_the_neurons_own():
+    result = on_trials(tau_spread=0.5, tau="20 ms", neuron="leaky")
+    slower = result.evaluate(tau="60 ms", seed=4)
+    assert result.drawn["layer1.tau"].std() > 0
+    np.testing.assert_allclose(slower.drawn["layer1.tau"], 3 * result.drawn["layer1.tau"])
+
+
+def test_what_one_rule_has_learned_is_a_parameter_of_the_next():
+    first = teacher_student(rule=BP.with_equations(synapses="dF/dt = plastic*grad**2/second : 1"), **STUDENT)
+    anchored = BP.with_equations(synapses="F : 1\ngrad = delta_post*r_pre + F*w : 1 (batch mean)")
+    second_run = teacher_student(rule=anchored, weights=first, **STUDENT)
+    assert first.weights["synapses1.F"].any()
+    np.testing.assert_array_equal(second_run.weights["synapses1.F"], first.weights["synapses1.F"])
+
+
+def test_a_lesion_curve_over_seeds(here, tmp_path):
+    results, lesions = [on_trials(seed=0), on_trials(seed=1)], [{}, {"layer1": [0, 1]}]
+    data = sweep(evaluate, {"result": results, "silence": lesions}, out=tmp_path, progress=False)
+    assert data["silence"].values.tolist() == ["none", "layer1=0 1"]
+    assert data["test_loss"].sel(silence="none").values == pytest.approx(
+        [each.metrics["test_loss"] for each in results]
+    )
+    assert (data["test_loss"][:, 0] != data["test_loss"][:, 1]).all()
+    for each in (data, xr.load_dataset(tmp_path / "sweep.nc")):  # the seeds have other test trials
+        assert each["actual"].isnull().any()
+        right = (each["predicted"] == each["actual"]).where(each["actual"].notnull())
+        np.testing.assert_allclose(right.mean("trial"), each["test_accuracy"])
+    (axis,) = plot(data).axes
+    means = next(line for line in axis.lines if line.get_label() == "mean").get_ydata()
+    np.testing.assert_allclose(means, data["test_accuracy"].mean("result"))
+
+
+def test_a_sweep_varies_an_argument_of_the_function_that_draws_trials(here):
+    data = sweep(trials, {"data.delay": [1, 2]}, data=cue, train_trials=8, test_trials=6, **SMALL)
+    assert data["lengths"].max("trial").values.tolist() == [2, 3]
+    with pytest.raises(InputError, match=r"Unknown argument of 'cue', 'dealy'. Did you mean 'delay'"):
+        trials(cue, **{"data.dealy": 3})
+
+
+@pytest.mark.slow
+def test_each_runs_warnings_come_back_from_a_worker_with_several_threads():
+    from distributed import Client
+
+    def attach(circuit):
+        warnings.warn(f"mine, of seed {circuit.seed}", stacklevel=1)
+
+    wiring = {"connections": [Connection(1, 2, bounds=(0, 1e-3))], "attach": attach}
+    weights = dict(teacher_student(**STUDENT).weights)
+    cut = [weights | {"synapses2.w": -1.0 * (np.arange(63) < count).reshape(7, 9)} for count in (1, 2, 3)]
+    with Client(n_workers=1, threads_per_worker=4, dashboard_address=None) as client, pytest.warns() as said:
+        sweep(teacher_student, {"weights": cut, "seed": [0, 1]}, scheduler=client, **STUDENT, **wiring)
+    messages = [str(each.message) for each in said]
+    assert {f"mine, of seed {seed}" for seed in (0, 1)} <= set(messages)
+    assert {message[0] for message in messages if "of the given weights" in message} == {"1", "2", "3"}
+
+
+@pytest.mark.parametrize("name", ["format-2/trials", "released-1/reach"])
+def test_a_result_of_an_earlier_format_repeats_its_test(name):
+    result = load(STORED / f"{name}.nc")
+    assert result.evaluate().metrics["test_loss"] == pytest.approx(result.metrics["test_loss"], rel=1e-7)
+
+
+def test_an_earlier_format_says_what_it_lacks():
+    result = load(STORED / "released-1/fit-series.nc")
+    with pytest.warns(UserWarning, match="lacks the neurons' state"):
+        assert result.evaluate()["test_row"].equals(result["test_row"])
