@@ -158,7 +158,7 @@ def _parser(evaluated: Task | None = None) -> argparse.ArgumentParser:
     _add_cluster(each)
     if evaluated is not None:
         each.set_defaults(task=evaluated)
-        _add_settings(each, evaluated, left_out=("data", "test", "env", *evaluated.settings.training_only))
+        _add_settings(each, evaluated, left_out=("data", "test", "env"))
     each = command("cuda-build", commands.cuda_build)
     each.add_argument("tasks", nargs="*", default=[], metavar="TASK", help="default: all")
     each = command("cuda-compare", commands.cuda_compare)

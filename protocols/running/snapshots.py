@@ -96,7 +96,9 @@ class NeuronStates:
 
 
 def has_noise(circuit: Circuit) -> bool:
-    return any(re.search(r"\b(xi(_\w+)?|randn?|poisson)\b", text) for text in circuit.equations.values())
+    """Other than an actor's exploration, which a test leaves out."""
+    texts = [text for name, text in circuit.equations.items() if not name.endswith(": choose")]
+    return any(re.search(r"\b(xi(_\w+)?|randn?|poisson)\b", text) for text in texts)
 
 
 class NoiseState:

@@ -219,6 +219,12 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
             families.setdefault((result.label, ratio), []).append(
                 figures.rolling_mean(result["episode_seconds"].values, WINDOW)
             )
+    if not families:  # nothing was trained, so the last test episode is all there is to see
+        for result, style in figures.styled(results):
+            axis.plot(result["time"], result["angle"], **style)
+        axis.set(xlabel="time in the last test episode (s)", ylabel="angle of the pole (rad)")
+        figures.legend(axis)
+        return drawn
     longest = max((len(curve) for curves in families.values() for curve in curves), default=0)
     ratios = sorted({ratio for _, ratio in families if ratio is not None})
     for (name, ratio), curves in families.items():

@@ -146,6 +146,10 @@ class FitSettings(SupervisedSettings, DataSettings):
             return
         if self.target is None and set(carried["columns"]["targets"]) <= table.columns.keys():
             self._set("target", tuple(carried["columns"]["targets"]))
+        own = tuple(carried["columns"]["targets"])
+        if self.target is not None and self.target != own and sorted(self.target) == sorted(own):
+            warn(f"The targets are matched by name, and the answers come in the network's order: {', '.join(own)}.")
+            self._set("target", own)
         if not self.ignore:
             ignored = [name for name in carried["ignored"] if name in table.columns]
             self._set("ignore", tuple(name for name in ignored if name not in (self.target or ("y",))))
