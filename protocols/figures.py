@@ -138,41 +138,6 @@ def chance_line(ax: Any, level: float) -> None:
     ax.axhline(level, color="black", linestyle=":", linewidth=1, label="chance")
 
 
-def plot_confusion(result: Result, ax: Any) -> None:
-    """Each row is one class's trials, as shares."""
-    counts, names = result["confusion"].values, [plain_text(label) for label in result["actual_class"].values]
-    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-    image = ax.imshow(shares, cmap="Blues", vmin=0, vmax=1)
-    ax.set(xlabel="predicted class", ylabel="actual class")
-    if len(names) > 12:
-        ax.figure.colorbar(image, ax=ax, label="share of the class")
-        return
-    ax.set_xticks(range(len(names)), names, rotation=45 * (max(map(len, names)) * len(names) > 30))
-    ax.set_yticks(range(len(names)), names)
-    for (row, column), count in np.ndenumerate(counts):
-        colour = "white" if shares[row, column] > 0.6 else "black"
-        ax.text(column, row, count, ha="center", va="center", color=colour, fontsize="small")
-
-
-def supervised_panels(results: Sequence[Result], ax: Any) -> tuple[Any, list[Any]]:
-    """The learning curves, if anything was learned, and one result's confusion matrix. Gives the axes for the test."""
-    for result in results:
-        if "actual" not in result.data:
-            raise InputError("This test had no targets, so there is no score to draw. See result['outputs'].")
-    learned, confused = (
-        any(each["epoch"].size for each in results),
-        len(results) == 1 and "confusion" in results[0].data,
-    )
-    drawn, axes = panels(learned + 1 + confused, ax=ax)
-    if learned and all("held_out_loss" in result.data for result in results):
-        learning_curves(results, axes[0], "held_out_epoch", "held-out loss", loss="held_out_loss")
-    elif learned:
-        learning_curves(results, axes[0], "epoch", "training loss")
-    if confused and ax is None:
-        plot_confusion(results[0], axes[-1])
-    return drawn, axes[learned:][:1]
-
-
 def training_curves(results: Sequence[Result], ax: Any = None) -> Any:
     """The figure of a task that brings none of its own."""
     drawn, (axis,) = panels(1, ax=ax)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -16,7 +14,6 @@ from networks.wiring import steps_to_output
 from neuron_models import InputError
 from neuron_models.errors import warn
 
-from .. import figures, trained
 from ..dataset import NOTHING, Coding, Dataset, Parts, half_range, split
 from ..running import values
 from ..running.experiment import Variables, check_size
@@ -24,25 +21,25 @@ from ..running.settings import SupervisedSettings, listed, setting, sizes
 from ..running.task import Task
 from ..storage import cells
 from ..storage.headers import refuse
-from ..storage.result import TEST_START, Result, labelled
+from ..storage.result import Result, labelled
 from ..storage.tables import Reading, Table, read_table
-from . import fit_data
-from .fit_columns import Columns, names_in_pair
-from .learning_rates import only_lag
-from .supervised import (
+from . import fit_data, fit_results
+from .data_figures import plot_fit as plot
+from .data_settings import (
     APART,
     FOLLOWING,
     IN_ORDER,
     DataSettings,
     as_given,
-    build,
     neurons_differ,
     objective,
     read_epochs,
 )
+from .fit_columns import Columns, names_in_pair
+from .learning_rates import only_lag
+from .supervised import build
 
 MOST_CLASSES = 10_000
-LEAST_CONTEXT = 1000  # training rows that lead up to the held-out end of a series, if that is shown apart
 _names = values.several(
     lambda name, value: str(value) if isinstance(value, int) else values.text(name, value), 0, 10**6, split=False
 )
@@ -311,7 +308,12 @@ class FitSettings(SupervisedSettings, DataSettings):
             coding.check_classes(self._without_gaps(test), refuse=False)
         self.warn_of_leak(test)
         leads_up = self.test is None and self.test_layout == IN_ORDER
-        return Parts(data[train], test, coding, data[train[-_context(len(train), self.batch) :]] if leads_up else None)
+        return Parts(
+            data[train],
+            test,
+            coding,
+            data[train[-fit_results.context_rows(len(train), self.batch) :]] if leads_up else None,
+        )
 
     def epoch_orders(self) -> list[np.ndarray]:
         count = len(self.parts.train)
@@ -373,44 +375,11 @@ class FitSettings(SupervisedSettings, DataSettings):
 
     @classmethod
     def learned_from(cls, result: Result, coding: Coding) -> tuple[Coding, dict[str, Any]]:
-        settings, earlier = result.settings, getattr(result.settings["weights"], "carried", {})
-        table, targets = settings["data"], settings["target"]
-        columns = Columns.of(table, targets, settings["ignore"], settings.get("columns", ()))
-        if "columns" in earlier:
-            columns = replace(Columns(**earlier["columns"]), targets=targets)
-            table = columns.read(table, Reading())
-        data = columns.dataset(table, coding.has_labels)
-        if "columns" in earlier and not settings["new_readout"]:
-            data = Coding.from_plain(earlier["coding"]).with_its_targets(data)
-        prints, held_out = data.fingerprints(), np.isin(table.rows, result["test_row"]) & (settings.get("test") is None)
-        own = {"columns": vars(columns), "ignored": (*settings["ignore"], *settings["data"].left_out)}
-        return replace(coding, outputs=data.outputs), own | {"seen": np.setdiff1d(prints, prints[held_out])}
+        return fit_results.learned_from(result, coding)
 
     @classmethod
     def own_test(cls, result: Result) -> tuple[Any, dict[str, Any]]:
-        settings, table = result.settings, result.settings["data"]
-        if trained.is_evaluation(result):
-            return table, dict(settings["weights"].test)
-        if settings.get("test") is not None:
-            return settings["test"], {}
-        rows, context = np.searchsorted(table.rows, result["test_row"].values), 0
-        if settings["kind"] == "series" or settings["memory"]:
-            context = _context(int(rows.min()), settings["batch"]) if (np.diff(rows) == 1).all() else 0
-            rows = np.concatenate([np.arange(rows.min() - context, rows.min()), rows])
-        states = {key: array for key, array in result.prefixed(TEST_START).items() if "." in key}
-        layout = result["test_layout"].item() if "test_layout" in result.data else FOLLOWING
-        if layout == FOLLOWING and settings["epochs"] and not states:
-            layout = None
-            warn(
-                "This result is from an earlier release, and lacks the neurons' state at the start of its test. The "
-                "test starts from rest, so its numbers can differ from the stored ones."
-            )
-        return table.only_rows(rows), {
-            "context": context,
-            "layout": layout,
-            "batch": settings["batch"],
-            "states": states,
-        }
+        return fit_results.own_test(result)
 
     def default_rate(self) -> float:
         return float(1e-4 * min(self.batch, 25) ** 0.5)
@@ -438,11 +407,6 @@ class FitSettings(SupervisedSettings, DataSettings):
         )
 
 
-def _context(training_rows: int, batch: int) -> int:
-    """At least the piece of the series that one copy was trained on."""
-    return min(training_rows, max(math.ceil(training_rows / batch), LEAST_CONTEXT))
-
-
 def _outlast(settings: FitSettings) -> bool:
     """Whether lagging neurons keep much of a row when the next one has been shown."""
     lagging = [model for model in listed(settings.neuron_model()) if only_lag(model)]
@@ -455,41 +419,6 @@ def __getattr__(name: str) -> Any:
     if name != "predict":
         raise AttributeError(name)
     return importlib.import_module("protocols").predict
-
-
-def plot(results: Sequence[Result], ax: Any = None) -> Any:
-    drawn, axes = figures.supervised_panels(results, ax)
-    for axis in axes:
-        for place, (result, style) in enumerate(figures.styled(results)):
-            actual, predicted = result["actual"].values, result["predicted"].values
-            target = figures.plain_text(result.settings["target"][0])
-            if result.metrics["kind"] == "labels":
-                bar = axis.bar(
-                    place, 100 * result.metrics["test_accuracy"], 0.6, color=style["color"], label=style["label"]
-                )
-                axis.bar_label(bar, fmt="%.1f")
-                axis.set(ylabel="test accuracy (%)", ylim=(0, 105), xlim=(-1, len(results)))
-                axis.set_xticks(range(len(results)), [figures.plain_text(each.label) for each in results])
-                if result is results[-1] and "chance_accuracy" in result.data:
-                    figures.chance_line(axis, 100 * result.metrics["chance_accuracy"])
-                    figures.legend(axis, handles=axis.lines, loc="upper left")
-            elif result.metrics["kind"] == "series":
-                axis.plot(
-                    result["test_row"],
-                    actual[:, 0],
-                    color="black",
-                    linewidth=5,
-                    alpha=0.15,
-                    label=None if place else "data",
-                )
-                axis.plot(result["test_row"], predicted[:, 0], linewidth=1.2, **style)
-                axis.set(xlabel="held-out row", ylabel=target)
-                figures.legend(axis)
-            else:
-                axis.plot(actual[:, 0], predicted[:, 0], ".", color=style["color"], label=style["label"])
-                axis.set(xlabel=f"actual {target}", ylabel="predicted")
-                figures.legend(axis)
-    return drawn
 
 
 fit = Task("fit", FitSettings, build, plot, positional=["data", "target"], objective=objective)

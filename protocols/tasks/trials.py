@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -17,32 +17,28 @@ from networks.wiring import steps_to_output
 from neuron_models import InputError, NeuronModel, trial_memory
 from neuron_models.errors import unknown, warn
 
-from .. import figures
-from ..dataset import NOTHING, Coding, Dataset, Parts, Window, split, spread
+from ..dataset import NOTHING, Coding, Dataset, Parts, split, spread
 from ..running import values
 from ..running.experiment import Variables
 from ..running.settings import changed, listed, setting, sizes
 from ..running.task import Task
-from ..storage.plain import NotStored, written
+from ..storage.plain import written
 from ..storage.result import Result, labelled
-from ..storage.spikes import SpikeEvents, are_spikes
+from ..storage.spikes import are_spikes
 from ..storage.tables import Reading
-from ..storage.trials import Trials, as_draw, draw_trials, pad, read_trials, turned_hint
-from ..trained import noted
+from ..storage.trials import Trials, as_draw, draw_trials, read_trials, turned_hint
+from . import trial_results
+from .data_figures import plot_trials as plot
+from .data_settings import DataSettings, as_given, objective, read_epochs
 from .feeding import Stream, unrepeatable
 from .fit_data import warn_of_look_alikes
 from .learning_rates import only_lag
-from .supervised import DataSettings, as_given, build, objective, read_epochs
+from .supervised import build
 from .trial_data import as_dataset, guess_kind, read_spikes, read_test
 
 USUAL_RATE = 2e-3  # at batch 20, for up to 40 of Adam's steps in a trial
 TRIAL_RATE = 5e-3  # at batch 8, for one of Adam's steps in a trial
 SPIKING_CAUTION = 5  # with a step at every dt, the usual rate lets the firing run away
-# The result's own names, which a coordinate of the data must not take.
-_TAKEN = {
-    *("time", "channel", "output", "outputs", "class", "classes", "epoch", "kind"),
-    *("lengths", "scored", "predicted", "actual", "probabilities", "confusion"),
-}
 
 
 def _with_arguments(source: str, draw: Any, arguments: Mapping[str, Any]) -> Any:
@@ -373,64 +369,9 @@ class TrialsSettings(DataSettings):
     def about_data(self) -> Variables:
         test, coding, source = self.parts.test, self.parts.coding, self._sources[1] or self._sources[0]
         frames, fastest_turn = self._memory_scale()
-        variables = {
-            "trial": labelled("trial", test.coordinates.get("trial", test.numbers)),
-            "time": labelled("time", (np.arange(test.frames) + 1) * float(self.frame), "s"),
-            "lengths": labelled("trial", test.lengths),
-            "trained_frames": labelled((), frames),
-            "fastest_turn": labelled((), fastest_turn),
-        }
-        variables |= {
-            axis: labelled(axis, n) for axis, n in (("channel", coding.channels), ("output", coding.outputs)) if n
-        }
-        if coding.has_labels:
-            axis = "frame_from_start" if coding.window.counted_from == "start" else "frame_from_end"
-            variables["frames_with_labels"] = labelled(axis, coding.window.frames)
-            variables["frames_with_labels"].attrs |= {
-                "counted_from": coding.window.counted_from,
-                "per_frame": int(coding.per_frame),
-            }
-        if callable(self.data if self.test is None else self.test):  # no result holds the function
-            source = source.padded(test.frames)
-            variables["test_inputs"] = labelled(("trial", "time", "test_channel"), source.inputs)
-            variables["test_targets"] = labelled(
-                ("trial", "time", "test_output")[: source.targets.ndim], source.targets
-            )
-            if source.spikes is not None:
-                variables |= {
-                    f"test_spike_{name}": labelled(() if name == "channels" else f"test_spike_{name}_place", value)
-                    for name, value in vars(source.spikes).items()
-                }
-            variables |= {"test_channel": labelled("test_channel", source.channels)} if source.channels else {}
-        coordinates = {name: labelled("trial", each) for name, each in test.coordinates.items() if name != "trial"}
-        coordinates |= {"trial_number": labelled("trial", test.numbers)} if "trial" in test.coordinates else {}
-        coordinates |= (
-            {} if source.times is None else {"data_time": labelled("time", pad(source.times[None], test.frames)[0])}
-        )
-        for name, variable in coordinates.items():
-            variable.attrs["is_coordinate"] = True
-            variables[f"data_{name}" if name in _TAKEN else name] = variable
-        return variables
-
-    @classmethod
-    def learned_from(cls, result: Result, coding: Coding) -> tuple[Coding, dict[str, Any]]:
-        found, settings = result.data, result.settings
-        channels, outputs = (tuple(map(str, found[a].values)) if a in found else () for a in ("channel", "output"))
-        coding = replace(coding, channels=channels, outputs=outputs)
-        if coding.has_labels:
-            stored = found["frames_with_labels"]
-            window = Window(stored.values, stored.attrs.get("counted_from", "end"))
-            if "counted_from" not in stored.attrs:  # format 2 always counted from the end
-                in_test = Window.of(found["scored"].values, found["lengths"].values)
-                window = window if in_test.counted_from == "end" else in_test
-            coding = replace(coding, window=window, per_frame=bool(stored.attrs.get("per_frame", 0)))
-        own = {name: found[name].item() for name in ("trained_frames", "fastest_turn") if name in found}
-        if isinstance(settings["data"], NotStored):
-            return coding, own | {"seen": NOTHING}
-        data = as_dataset(settings["data"], coding.has_labels, coding.classes)
-        prints = coding.with_its_targets(coding.with_its_channels(data)).fingerprints()
-        held_out = prints[_numbers(result)] if settings["test"] is None else NOTHING
-        return coding, own | {"seen": prints[~np.isin(prints, held_out)]}
+        drawn = callable(self.data if self.test is None else self.test)
+        memory = {"trained_frames": labelled((), frames), "fastest_turn": labelled((), fastest_turn)}
+        return trial_results.variables_of(test, coding, source, float(self.frame), drawn) | memory
 
     @classmethod
     def for_testing(cls, result: Result, data: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -438,28 +379,12 @@ class TrialsSettings(DataSettings):
         return changes | ({} if callable(as_draw(data)) else {"test_trials": 500}), notes
 
     @classmethod
+    def learned_from(cls, result: Result, coding: Coding) -> tuple[Coding, dict[str, Any]]:
+        return trial_results.learned_from(result, coding)
+
+    @classmethod
     def own_test(cls, result: Result) -> tuple[Any, dict[str, Any]]:
-        found, settings, numbers = result.data, result.settings, _numbers(result)
-        source = settings["data"] if settings["test"] is None else settings["test"]
-        if "test_inputs" in found:
-            targets = found["test_targets"].values
-            channels = tuple(map(str, found["test_channel"].values)) if "test_channel" in found else ()
-            source = Trials(
-                found["test_inputs"].values, targets.astype(str) if targets.dtype == object else targets, channels
-            )
-            if "test_spike_starts" in found:
-                arrays = (found[f"test_spike_{name}"].values for name in ("starts", "frames", "indices"))
-                events = SpikeEvents(int(found["test_spike_channels"]), *arrays)
-                source = replace(source, spikes=events, frame=float(settings["frame"]))
-        elif isinstance(source, NotStored):
-            raise InputError(
-                f"This result is from an earlier release, and lacks the test trials that '{source}' drew. Give the "
-                f"function again, as in evaluate({source}), and it draws the same ones."
-            )
-        elif len(source) > len(numbers):
-            source = source[numbers]
-        notes = {"numbers": numbers, "windowed": noted(result, "windowed", noted(result, "new", False))}
-        return source.padded(found.sizes["time"]), notes
+        return trial_results.own_test(result)
 
     def describe(self) -> str:
         train, test, coding = self.parts.train, self.parts.test, self.parts.coding
@@ -476,49 +401,6 @@ class TrialsSettings(DataSettings):
             f"{shortest if shortest == longest else f'{shortest} to {longest}'} frames\n"
             f"Target: {what}, scored in {share:.0%} of the frames"
         )
-
-
-def _numbers(result: Result) -> np.ndarray:
-    """The places of the test trials in the data."""
-    return np.asarray(result["trial_number" if "trial_number" in result.data.coords else "trial"].values)
-
-
-def plot(results: Sequence[Result], ax: Any = None) -> Any:
-    drawn, axes = figures.supervised_panels(results, ax)
-    for axis in axes:
-        for place, (result, style) in enumerate(figures.styled(results)):
-            if result.metrics["kind"] == "labels":
-                actual, on_top = (
-                    result["actual"].values,
-                    result["classes"].values[result["outputs"].values.argmax(axis=-1)],
-                )
-                running = result["lengths"].values[:, None] > np.arange(result["time"].size)
-                counted = result["scored"].values if actual.ndim == 2 else running
-                right = (on_top == actual.reshape(len(actual), -1)) & counted
-                style["label"] += (
-                    f": {result.metrics['test_accuracy']:.1%} of {'frames' if actual.ndim == 2 else 'trials'}"
-                )
-                share = right.sum(axis=0) / np.where(counted.any(axis=0), counted.sum(axis=0), np.nan)
-                axis.plot(result["time"], 100 * share, **style)
-                axis.set(ylabel="right output on top (% of trials)", ylim=(0, 105))
-                if result is results[-1] and "chance_accuracy" in result.data:
-                    figures.chance_line(axis, 100 * result.metrics["chance_accuracy"])
-            else:
-                axis.plot(
-                    result["time"],
-                    result["actual"][0, :, 0],
-                    "o-",
-                    color="black",
-                    lw=5,
-                    ms=3,
-                    alpha=0.15,
-                    label=None if place else "target",
-                )
-                axis.plot(result["time"], result["predicted"][0, :, 0], linewidth=1.2, **style)
-                axis.set(ylabel="output 0 in a test trial")
-        axis.set(xlabel="time in the trial (s)")
-        figures.legend(axis)
-    return drawn
 
 
 trials = Task("trials", TrialsSettings, build, plot, positional=["data"], objective=objective)
