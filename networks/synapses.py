@@ -109,7 +109,7 @@ class Synapses:
         if ("feedback_pre", edge) in self.source.rule_inlets:
             inlet = f"{self.source.scope.name('rule', self.source.rule_inlets['feedback_pre', edge])}_pre"
             lines = as_equations(lines, f"{inlet} = {rtrl.feedback_through_memory(own)} : 1 (summed)")
-        names = {f"{name}_post": f"{self.target.scope.name('neuron', name)}_post" for name in own.derivatives}
+        names = {f"{name}_post": f"{self.target.scope.name('neuron', name)}_post" for name in own.names}
         names |= {f"{name}_pre": f"{name}_for{edge.target.tag}_pre" for name in own.source}
         return rename(lines, names | {"r_pre": f"{self.source.sent}_pre"})
 

@@ -123,6 +123,11 @@ class Sensitivities:
         ]
         return learned, Equations([*own, *lines])
 
+    @property
+    def names(self) -> set[str]:
+        """The variables and parameters of the neuron, with its derivatives."""
+        return {*self._flow.equations.names, *self.derivatives.names, *self._typical, *self.learned.values(), "f"}
+
     def size_of(self, name: str) -> float:
         return float(np.median(np.asarray(self._typical[name])))
 

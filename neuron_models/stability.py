@@ -77,7 +77,7 @@ def check_compartment(compartment: Compartment) -> None:
     for each in (system, stepped):
         _check_finite(compartment, each, point)
     matrix, achieved = (np.nan_to_num(each.jacobian(point)[..., :-1, :-1]) for each in (system, stepped))
-    if compartment.method == "euler":
+    if compartment.method == "euler" and not compartment.is_complex:  # a fast turn is no fast decay
         _check_decay(compartment, system, matrix)
     if system.states:
         growth = _growth(achieved, compartment.dt)

@@ -185,17 +185,24 @@ class Partials:
             ]
         )
 
+    def _row(self, row: str, causes: Sequence[str], is_rate: bool) -> list[sympy.Expr]:
+        """A factor that a rate has as a whole moves no steady state, and is left out, since it may be 0 for a while."""
+        names = [self.names.get((row, cause)) for cause in causes]
+        written = {name: str_to_sympy(self.lines[name][0]) for name in names if name}
+        factors = [{each for each in sympy.Mul.make_args(code) if each.is_Symbol} for code in written.values()]
+        common = sympy.Mul(*set.intersection(*factors)) if factors and is_rate else 1
+        return [0 if not name else str_to_sympy(name) if common == 1 else written[name] / common for name in names]
+
     def steady_gain(self, states: Sequence[str], cause: str, output: str) -> str | None:
         """By how much the output would come to change with a lasting change of the cause; None without a leak."""
-
-        def matrix(rows: Sequence[str], columns: Sequence[str]) -> sympy.Matrix:
-            names = [self.names.get((row, column)) for row in rows for column in columns]
-            return sympy.Matrix(len(rows), len(columns), [str_to_sympy(name) if name else 0 for name in names])
-
-        try:
-            settled = matrix(states, states).LUsolve(-matrix(states, [cause])) if states else matrix([], [cause])
-        except ValueError:
-            return None
+        causes, settled = [*states, cause], []
+        if states:
+            rates = sympy.Matrix([self._row(state, causes, is_rate=True) for state in states])
+            try:
+                settled = list(rates[:, :-1].LUsolve(-rates[:, -1]))
+            except ValueError:
+                return None
         if output in states:
             return str(sympy_to_str(settled[states.index(output)]))
-        return str(sympy_to_str((matrix([output], states) * settled + matrix([output], [cause]))[0]))
+        terms = zip(self._row(output, causes, is_rate=False), [*settled, 1], strict=True)
+        return str(sympy_to_str(sympy.Add(*(slope * change for slope, change in terms))))

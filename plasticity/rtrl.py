@@ -61,7 +61,7 @@ def feedback_through_memory(sensitivities: Sensitivities) -> str:
     The exact error of a memory's input lies in the future. This stands in for it: the error that the input would
     cause if it and delta were held.
     """
-    at_target = {name: f"{name}_post" for name in sensitivities.partials.values()}
+    at_target = {name: f"{name}_post" for name in sensitivities.names}
     terms = [
         _with_error(sensitivities, [f"{weight}*({substitute(gain, at_target)})" for gain in gains], "_post")
         for weight, gains in sensitivities.steady_gains().items()

@@ -13,7 +13,7 @@ from hypothesis import Phase, given, settings
 from networks import Circuit, Connection, FeedforwardNetwork, MemoryNetwork
 from neuron_models import ALIF, INSTANTANEOUS, RATE, InputError, NeuronModel
 from plasticity import EPROP, FA, SGD, Rule
-from protocols import Spikes, load, plot_raster, trials
+from protocols import Spikes, alignment, load, plot_raster, trials
 
 HELD = SGD.with_parameters(learning_rate=0)
 STEPS = 40
@@ -209,3 +209,10 @@ def test_a_memory_that_is_silent_or_fires_without_bound_is_named(weights, messag
 def test_spikes_that_make_no_sense_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         Spikes(*arguments)
+
+
+def test_errors_pass_a_memory_that_holds_still_between_frames():
+    x = np.random.default_rng(0).normal(size=(4, 4, 1))
+    options = SMALL | {"memory": [2, 2], "span": "16 ms", "probes": 1}
+    report = alignment(trials, (x, x), test=(x, x), **options)
+    assert report["cosine"].sel(array="memory2_synapses.w") > 0.99 and np.isfinite(report["cosine"]).all()
