@@ -25,7 +25,7 @@ SYNAPSES = """
     grad = {gradient} : 1 (batch mean)
     dm/dt = int(plastic > 0)*(grad - m)/ms : 1
     dw/dt = -plastic*m/(1 + m**2)/ms : 1
-    plastic = int(t_in_timesteps % 4 < 2) : 1 (shared, constant over dt)
+    plastic = int(t_in_timesteps % 4 < 2)/(1 + int(t_in_timesteps == 5)) : 1 (shared, constant over dt)
 """
 TRACE = "dtrace/dt = (tanh(q_post)*(r_pre - x_post*trace) - trace)/ms : 1 (per copy)"
 GRADIENTS = ["q_post*r_pre", "r_post*q_pre", "w*x_post**2", "sin(x_pre)*cos(q_post)", "tanh(x_pre*q_post)"]

@@ -1,4 +1,4 @@
-"""What remains of statements when some of their arrays are known to be zero.
+"""What remains of statements when some of their arrays are known to be all zero, or all one.
 
 Zero times anything is taken as zero here, even times NaN. A statement goes if it assigns what its target holds already.
 """
@@ -19,6 +19,7 @@ from .statements import Code, stateful
 
 # What is known of a value: it is a certain number, or it equals every value that has the same mark.
 Known = Hashable
+Fixed = Mapping[ArrayVariable, int]
 Folded = tuple[ast.expr, Known]
 COMPARISONS: dict[type, Callable[..., bool]] = {
     **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
@@ -70,16 +71,16 @@ def _parsed(expression: str) -> ast.expr:
     return ast.parse(expression.strip(), mode="eval").body
 
 
-def is_zero(expression: str, variables: Mapping[str, Any], zeros: Set[ArrayVariable]) -> bool:
-    names = {name for name, variable in variables.items() if isinstance(variable, ArrayVariable) and variable in zeros}
-    return bool(names) and _fold(_parsed(expression), lambda name: 0 if name in names else object())[1] == 0
+def is_zero(expression: str, variables: Mapping[str, Any], fixed: Fixed) -> bool:
+    known = {name: fixed[each] for name, each in variables.items() if isinstance(each, ArrayVariable) and each in fixed}
+    return bool(known) and _fold(_parsed(expression), lambda name: known.get(name, object()))[1] == 0
 
 
 class _Values:
     """What is known of each name, as the statements run."""
 
-    def __init__(self, code: Code, zeros: Set[ArrayVariable]) -> None:
-        self.code, self.zeros = code, set(zeros)
+    def __init__(self, code: Code, fixed: Fixed) -> None:
+        self.code, self.fixed = code, dict(fixed)
         self._known: dict[Any, dict[str, Known]] = {}  # for each array or temporary, by index
 
     def _place(self, name: str) -> tuple[Any, str]:
@@ -88,22 +89,22 @@ class _Values:
 
     def of(self, name: str) -> Known:
         holder, index = self._place(name)
-        return 0 if holder in self.zeros else self._known.setdefault(holder, {}).setdefault(index, object())
+        return self.fixed.get(holder, self._known.setdefault(holder, {}).setdefault(index, object()))
 
     def assign(self, name: str, value: Known) -> None:
         holder, index = self._place(name)
         is_array = isinstance(holder, ArrayVariable)
         is_certain = getattr(holder, "conditional_write", None) is None
-        self.zeros.discard(holder)
+        self.fixed.pop(holder, None)
         # Storing may round, so an array equals nothing else afterwards, except zero.
         self._known[holder] = {index: value if not is_array or (value == 0 and is_certain) else object()}
         if is_array and holder.scalar and value == 0 and is_certain:
-            self.zeros.add(holder)
+            self.fixed[holder] = 0
 
 
-def folded(code: Code, zeros: Set[ArrayVariable]) -> tuple[list[Statement], set[ArrayVariable]]:
-    """The statements that still change something, and the arrays that are zero after they have run."""
-    values, kept, drawing = _Values(code, zeros), [], stateful(code)
+def folded(code: Code, fixed: Fixed) -> tuple[list[Statement], dict[ArrayVariable, int]]:
+    """The statements that still change something, and the arrays that are known after they have run."""
+    values, kept, drawing = _Values(code, fixed), [], stateful(code)
     for line in code.statements:
         names = get_identifiers(line.expr)
         if names & drawing:
@@ -124,7 +125,7 @@ def folded(code: Code, zeros: Set[ArrayVariable]) -> tuple[list[Statement], set[
         else:
             assigning = "=" if line.inplace else line.op
             kept.append(Statement(line.var, assigning, expression, line.comment, line.dtype, scalar=line.scalar))
-    return kept, values.zeros
+    return kept, values.fixed
 
 
 def _is_whole(line: Statement) -> bool:
@@ -148,3 +149,10 @@ def feeding(code: Code, statements: list[Statement], unread: Set[ArrayVariable])
             kept.append(line)
             needed |= set(map(holder, names))
     return kept[::-1]
+
+
+def compared(code: Code) -> set[ArrayVariable]:
+    """The arrays that stand alone on one side of a comparison."""
+    nodes = (node for line in code.statements for node in ast.walk(_parsed(line.expr)) if isinstance(node, ast.Compare))
+    names = {side.id for node in nodes for side in (node.left, *node.comparators) if isinstance(side, ast.Name)}
+    return {variable for name, variable in code.arrays.items() if name in names}

@@ -11,10 +11,10 @@ from typing import Any
 
 from brian2.core.variables import ArrayVariable
 
-from .folding import feeding, folded, is_zero
+from .folding import Fixed, feeding, folded, is_zero
 from .step import Step
 
-MOST_GATES = 6
+MOST_GATES = 5
 SMALLEST_GAIN = 500  # values that a gate must leave unwritten to be worth further kernels
 
 
@@ -26,24 +26,22 @@ def _with(step: Step, statements: list[Any]) -> list[Step]:
     return [step.with_statements(statements)] if statements else []
 
 
-def while_zero(steps: list[Step], zeros: Set[ArrayVariable], dt: float) -> list[Step]:
-    """What remains of the steps if `zeros` are zero at their start. Only steps with the shortest `dt` change."""
-    remaining, zeros = [], set(zeros)
+def assuming(steps: list[Step], fixed: Fixed, dt: float) -> list[Step]:
+    """What remains of the steps if some arrays have `fixed` values at first. Only steps of the shortest `dt` change."""
+    remaining, known = [], dict(fixed)
     for step in steps:
-        on_clock = step.dt == dt
         if step.is_opaque:
-            zeros = set()
-        elif on_clock and step.is_update and step.reads & zeros:
+            known = {}
+        elif step.dt == dt and step.is_update and step.reads & known.keys():
             assert step.code is not None
-            statements, zeros = folded(step.code, zeros)
+            statements, known = folded(step.code, known)
             remaining += _with(step, feeding(step.code, statements, set()))
             continue
-        elif (
-            on_clock and step.is_sum and is_zero(step.owner.flattened.expression, step.owner.flattened.variables, zeros)
-        ):
-            zeros |= step.writes
         else:
-            zeros -= step.writes
+            flat = step.owner.flattened if step.dt == dt and step.is_sum else None
+            vanishes = flat is not None and is_zero(flat.expression, flat.variables, known)
+            known = {variable: value for variable, value in known.items() if variable not in step.writes}
+            known |= dict.fromkeys(step.writes if vanishes else (), 0)
         remaining.append(step)
     return remaining
 
@@ -52,7 +50,7 @@ def _first_gain(steps: list[Step], gate: ArrayVariable, dt: float) -> int | None
     """The position of the first step that the gate spares much work, if it is zero wherever it is read."""
     for start, step in enumerate(steps):
         if gate in step.reads and not step.is_opaque and _is_large(step):
-            left = {each.owner.name: each.writes for each in while_zero(steps[start:], {gate}, dt)}
+            left = {each.owner.name: each.writes for each in assuming(steps[start:], {gate: 0}, dt)}
             spared = (each.writes - left.get(each.owner.name, set()) for each in steps[start:])
             if sum(_size(variable) for variables in spared for variable in variables) >= SMALLEST_GAIN:
                 return start

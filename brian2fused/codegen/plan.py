@@ -2,6 +2,9 @@
 
 A gate is a shared variable whose being zero spares work (see `needless`). The plans have their first steps in common.
 The last of those looks at the gates, and the time loop goes on in the plan for what it found.
+
+A plan's number has a digit in base 3 for each gate: `SHUT` if it is zero, else `OPEN`. A gate that updates compare with
+something, as in ``int(gate > 0)``, is a switch. That is `OPEN` only at 1, which simplifies them, and else `AJAR`.
 """
 
 from __future__ import annotations
@@ -13,9 +16,12 @@ from typing import Any
 from brian2.core.variables import ArrayVariable
 
 from . import needless
+from .folding import compared
 from .joining import joined
 from .kernel import Kernel
 from .step import Step
+
+OPEN, SHUT, AJAR = range(3)
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ def _relying_on(promise: Promise, steps: list[Step], clock: Any) -> list[Step]:
     start = needless.settled_from(steps, {promise.zero}, max(sums, default=len(steps)))
     check, kernel = _check(f"the check that {promise.zero.name} is 0", clock)
     kernel.lines.append(f"if ({kernel.array(promise.zero)}[0] != 0) return bf::BROKEN_PROMISE;")
-    rest = needless.while_zero(steps[start:], {promise.zero}, clock.dt_)
+    rest = needless.assuming(steps[start:], {promise.zero: 0}, clock.dt_)
     return needless.without_unread([*steps[:start], check, *rest], promise.unread)
 
 
@@ -61,24 +67,27 @@ class Plans:
         self._kept = needless.carried(steps, clock.dt_) if self._optimise else set()
         self._common = joined(steps[:fork], self._kept.union(*(step.reads for step in self._rest if step.kernel)))
         if self.gates:
+            self._switches = {variable for step in self._rest if step.code for variable in compared(step.code)}
             self._common.append(self._chooser())
 
     def _chooser(self) -> Step:
         step, kernel = _check("the choice of a plan", self._clock)
-        bits = [f"({kernel.array(gate)}[0] == 0) << {place}" for place, gate in enumerate(self.gates)]
-        kernel.lines += [
-            f"const int64_t plan = {' | '.join(bits)};",
-            "if (plan != context->plan) return context->plan = plan, bf::OTHER_PLAN;",
-        ]
+        kernel.lines.append("int64_t plan = 0;")
+        for gate in reversed(self.gates):
+            value = f"{kernel.array(gate)}[0]"
+            otherwise = f"{value} == 1 ? {OPEN} : {AJAR}" if gate in self._switches else OPEN
+            kernel.lines.append(f"plan = 3 * plan + ({value} == 0 ? {SHUT} : {otherwise});")
+        kernel.lines.append("if (plan != context->plan) return context->plan = plan, bf::OTHER_PLAN;")
         return step
 
     def __len__(self) -> int:
-        return 1 << len(self.gates)
+        return int(3 ** len(self.gates))
 
     def steps(self, number: int) -> list[Step]:
-        """Bit k of a plan's `number` says that gate k is zero."""
         if not self._optimise:
             return self._rest
-        zeros = {gate for place, gate in enumerate(self.gates) if number >> place & 1}
-        rest = needless.with_unread_marked(needless.while_zero(self._rest, zeros, self._clock.dt_), self._kept)
+        digits = {gate: number // 3**place % 3 for place, gate in enumerate(self.gates)}
+        fixed = {gate: 1 for gate, digit in digits.items() if digit == OPEN and gate in self._switches}
+        fixed |= {gate: 0 for gate, digit in digits.items() if digit == SHUT}
+        rest = needless.with_unread_marked(needless.assuming(self._rest, fixed, self._clock.dt_), self._kept)
         return [*self._common, *joined(rest, self._kept)]

@@ -115,6 +115,7 @@ class OnePass(SynapseKernel):
         self.work = sum(cost.of_sum(synapses) * (synapses.batch if _has_copies(each) else 1) ** 0.5 for each in members)
         self._private = private
         self._held: dict[ArrayVariable, str] = {}  # the results of sums, while they are in registers
+        self._loaded: dict[ArrayVariable, str] = {}  # synaptic variables that a sum has read, likewise
         self._factors: dict[Any, str] = {}
         self._sums_on_post: list[tuple[str, str]] = []
         # The lines before the loops; for a vector of synapses, before, in and after the copies; at the end of a row.
@@ -134,6 +135,12 @@ class OnePass(SynapseKernel):
         held = {name: self._held[each] for name, each in code.arrays.items() if each in self._held}
         if code.writes & self._held.keys():
             raise NotVectorisable
+        if lines is self._last:
+            held |= {
+                name: self._loaded[each]
+                for name, each in code.arrays.items()
+                if each in self._loaded.keys() - self._held.keys()
+            }
         body = Body(self, replace(code, given={**held, **code.given}), self.real_type)
         self.work *= body.independent
         self._bodies.append(body)
@@ -152,6 +159,8 @@ class OnePass(SynapseKernel):
             return self._factors[key]
         if side == "synapse":
             found = self._value(self.code(flat, f"term := {factor}", self._places), self._first)
+            if factor in flat.sides and np.dtype(flat.variables[factor].dtype) == self.dtype:
+                self._loaded[flat.variables[factor]] = found
         elif side == "pre":
             found = f"at.pre({self.operand(flat, factor, side)}, b)"
         else:

@@ -30,9 +30,16 @@ BF_LANEWISE2(pow) BF_LANEWISE2(mod) BF_LANEWISE2(floordiv)
 template <class V> BF_INLINE Mask<V> sign_bit() { return (Mask<V>)(-V{}); }
 template <class V> BF_INLINE IfVector<V> abs(V x) { return (V)((Mask<V>)x & ~sign_bit<V>()); }
 
+#if defined(__AVX512VP2INTERSECT__) && !defined(__tigerlake__)  // AMD's Zen 5, which older compilers cannot name
+constexpr bool FAST_DIVIDER = true;
+#else
+constexpr bool FAST_DIVIDER = false;
+#endif
+
 template <class V> BF_INLINE IfVector<V> sqrt(V x) {
 #if defined(__AVX512F__)
-    if constexpr (SINGLE<V>) {  // an estimate and one Newton step leave the slow divider free
+    if constexpr (SINGLE<V> && FAST_DIVIDER) return _mm512_sqrt_ps(x);
+    else if constexpr (SINGLE<V>) {  // an estimate and one Newton step leave the slow divider free
         const V inverse = _mm512_rsqrt14_ps(x), root = x * inverse;
         const V refined = root + (0.5f * inverse) * (x - root * root);
         return _mm512_fixupimm_ps(refined, x, _mm512_set1_epi32(0x00100100), 0);  // 0 and +inf stay

@@ -82,7 +82,7 @@ template <class T, int PRE, int POST, int BATCH> struct AllPairs : PostRows<T, P
             if constexpr (POST < L) visit(Short{{{i, 0}, i, first_lanes<T>(POST), first_lanes<T>(POST)}}, i * POST, POST);
             else {
                 int64_t j = k - i * POST;
-                _Pragma("GCC unroll 1") for (; j + L <= POST; j += L, k += L) visit(Within{i, j}, k, L);
+                _Pragma("GCC unroll 2") for (; j + L <= POST; j += L, k += L) visit(Within{i, j}, k, L);
                 if constexpr (POST % L > 0) if (j < POST) {
                     const bool last = i + 1 == end;
                     const int n = last ? POST - j : L;
