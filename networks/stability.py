@@ -21,7 +21,8 @@ def loop_eigenvalues(graph: Graph, circuit: Circuit, copy: int) -> np.ndarray:
         slopes[place] = np.broadcast_to(layer.slope[:], len(layer)).reshape(-1, node.size)[copy]
     for edge in graph.edges:
         if {edge.source, edge.target} <= places.keys() and not edge.connection.is_delayed:
-            weights[places[edge.source], places[edge.target]] = circuit.groups[edge.name].w[:].reshape(edge.shape)
+            synapses = circuit.groups[edge.name]
+            weights[places[edge.source], places[edge.target]] = synapses.as_matrix(synapses.w[:])
     if not (edges[-1] and np.isfinite(weights).all() and np.isfinite(slopes).all()):
         return np.zeros(1)
     if graph.symmetric:

@@ -9,6 +9,7 @@ from brian2 import Equations, Quantity, get_dimensions, prefs
 from brian2.equations.equations import PARAMETER, SingleEquation
 
 from brian2fused import DenseSynapses
+from brian2fused.dense.synapses import gains_from_a_list
 from neuron_models import InputError
 from neuron_models.complex_numbers import imaginary, split_complex
 from neuron_models.editing import (
@@ -63,6 +64,10 @@ class Synapses:
             edge.connection, edge.shape, circuit.rng(f"{edge.name} mask"), prefs.core.default_float_dtype
         )
         self._choose_lines()
+        has_traces = edge.keeps_traces or bool(flagged(self._lines, "per copy"))
+        is_sparse = gains_from_a_list(edge.shape, self.limits.density, has_traces)
+        self._listed = self.limits.present if is_sparse else None  # the mask, if only its synapses are stored
+        self._is_masked = self.limits.present is not None and not is_sparse
         self.scope = self._scope()
         equations = self._equations()
         self._check_size(equations)
@@ -185,7 +190,7 @@ class Synapses:
         return lines
 
     def _masked(self, code: str) -> str:
-        return code if self.limits.present is None else f"({code})*present"
+        return f"({code})*present" if self._is_masked else code
 
     def _equations(self) -> Equations:
         rates = self._rate_lines()
@@ -270,6 +275,7 @@ class Synapses:
                 self.graph.batch,
                 self.edge.name,
                 delay=self.edge.connection.delay,
+                present=self._listed,
                 copy_events={"restart": "starting > 0"} if self._traces else None,
                 namespace=values,
             )
@@ -278,24 +284,25 @@ class Synapses:
             self.learner.supply(self.group, self.scope)
 
     def _set_values(self) -> None:
-        edge, rng, arrays = self.edge, self.circuit.rng, self._arrays
-        if self.weights:
-            starts = starting_weights(edge, self.limits, self.graph.weight_scale, rng)
-            arrays |= dict(zip(self.weights, starts, strict=True))
-        for place, name in enumerate(self.rule.random if self.rule else ()):
-            if name in self._lines:
-                senders = edge.target.size if self.weights else edge.source.size
-                arrays[self.scope.name("rule", name)] = feedback_weights(edge, place, senders, rng)
-                self.saved.append(self.scope.name("rule", name))
-        for name, values in arrays.items():
+        edge, rng, listed, arrays = self.edge, self.circuit.rng, self._listed, {}
+        for name, values in self._arrays.items():
             try:
-                spread = np.broadcast_to(np.asarray(values, float), edge.shape)
+                arrays[name] = self.group.from_matrix(np.broadcast_to(np.asarray(values), edge.shape))
             except ValueError:
                 raise InputError(
                     f"{name} has the shape {np.shape(values)}, which does not fit the {edge.shape} synapses of "
                     f"'{edge.name}'. Give one value, or a Spread."
                 ) from None
-            self.group.variables[name].set_value(spread.ravel())
+        if self.weights:
+            starts = starting_weights(edge, self.limits, self.graph.weight_scale, rng, listed)
+            arrays |= dict(zip(self.weights, starts, strict=True))
+        for place, name in enumerate(self.rule.random if self.rule else ()):
+            if name in self._lines:
+                senders = edge.target.size if self.weights else edge.source.size
+                arrays[self.scope.name("rule", name)] = feedback_weights(edge, place, senders, rng, listed)
+                self.saved.append(self.scope.name("rule", name))
+        for name, values in arrays.items():
+            self.group.variables[name].set_value(np.asarray(values, float).ravel())
         if edge.connection.is_random:
             self.saved.append("present")
         if self.limits.is_bounded or self.limits.present is not None:
@@ -331,7 +338,7 @@ class Synapses:
         circuit.place("plasticity", group.state_updater)
         if group.copies is not group:
             circuit.place("plasticity", group.copies.state_updater)
-        if self._moves and self.edge.name in circuit.limits:
+        if self._moves and (limits.is_bounded or self._is_masked):
             value = "clip({0}, w_low, w_high)" if limits.is_bounded else "{0}"
-            value = value if limits.present is None else f"present*{value}"
+            value = f"present*{value}" if self._is_masked else value
             circuit.every_step(group, "limits", code_of((w, value.format(w)) for w in self.weights), "plasticity")

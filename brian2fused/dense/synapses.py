@@ -19,6 +19,15 @@ INDICES = {"index_pre": "_flat_index // N_post", "index_post": "_flat_index % N_
 LISTED_INDICES = {"index_pre": "_listed_pre", "index_post": "_listed_post"}
 FIXED: dict[str, Any] = {"dtype": np.int32, "constant": True, "read_only": True}
 ABOUT_INDICES = "The indices of a synapse's two neurons are index_pre and index_post."
+# The densities below which a list of synapses is faster than a masked matrix (see docs/benchmarks.md).
+SPARSE_BELOW, SPARSE_WITH_TRACES_BELOW = 0.1, 0.03
+SMALLEST_LIST = 20_000  # pairs of neurons; fewer take a few microseconds either way
+
+
+def gains_from_a_list(shape: tuple[int, int], density: float, has_traces: bool = False) -> bool:
+    """Whether to give such synapses `present`, on the active device. Traces are ``(per copy)`` variables."""
+    is_sparse = 0 < density < (SPARSE_WITH_TRACES_BELOW if has_traces else SPARSE_BELOW)
+    return is_sparse and shape[0] * shape[1] >= SMALLEST_LIST and not is_cuda(get_device())
 
 
 @dataclass
