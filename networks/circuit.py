@@ -79,6 +79,7 @@ class Circuit:
         self.written: list[Written] = []  # the lines of rules, optimisers and tasks
         self.connections: dict[str, Connection] = {}  # the description of each layered network's synapses, by name
         self.limits: dict[str, Limits] = {}  # of the synapses that have any, by their name
+        self.rewire: dict[str, Callable[[np.ndarray], None]] = {}  # gives those another mask with as many synapses
         self.groups: dict[str, NeuronGroup] = {}  # also those inside other objects
         self.shared: dict[str, NeuronGroup] = {}  # the group that holds each signal
         self._placed = 0
@@ -176,10 +177,13 @@ class Circuit:
         batch: int = 1,
         phase: str | None = None,
         delay: Quantity | None = None,
+        present: np.ndarray | DenseSynapses | None = None,
     ) -> DenseSynapses:
         """Dense synapses; with `phase`, all their sums take its next places."""
         synapses = self.add(
-            DenseSynapses(source, target, model, batch, name, delay=delay, namespace=dict(parameters or {}))
+            DenseSynapses(
+                source, target, model, batch, name, delay=delay, present=present, namespace=dict(parameters or {})
+            )
         )
         self.watched |= {name for name in synapses.model.identifiers if name.endswith(("_pre", "_post"))}
         if phase is not None:

@@ -74,6 +74,10 @@ class Synapses:
         self._build(equations)
         circuit.connections[edge.name] = edge.connection
         self._set_values()
+        self.saved += [self.scope.name("rule", name) for name in self._random.values()]
+        self.saved += ["present"] * edge.connection.is_random
+        if self.limits.is_bounded or self.limits.present is not None:
+            circuit.limits[edge.name], circuit.rewire[edge.name] = self.limits, self._rewire
         if self.rule is not None:
             circuit.written.append(Written(self.kind.replace("_", " "), self._lines, self._names("rule"), self.group))
         if self._descends:
@@ -296,17 +300,25 @@ class Synapses:
         if self.weights:
             starts = starting_weights(edge, self.limits, self.graph.weight_scale, rng, listed)
             arrays |= dict(zip(self.weights, starts, strict=True))
-        for place, name in enumerate(self.rule.random if self.rule else ()):
-            if name in self._lines:
-                senders = edge.target.size if self.weights else edge.source.size
-                arrays[self.scope.name("rule", name)] = feedback_weights(edge, place, senders, rng, listed)
-                self.saved.append(self.scope.name("rule", name))
+        for place, name in self._random.items():
+            senders = edge.target.size if self.weights else edge.source.size
+            arrays[self.scope.name("rule", name)] = feedback_weights(edge, place, senders, rng, listed)
         for name, values in arrays.items():
             self.group.variables[name].set_value(np.asarray(values, float).ravel())
-        if edge.connection.is_random:
-            self.saved.append("present")
-        if self.limits.is_bounded or self.limits.present is not None:
-            self.circuit.limits[edge.name] = self.limits
+
+    @property
+    def _random(self) -> dict[int, str]:
+        """The rule's random arrays that these synapses have, by their place in its list."""
+        return {place: name for place, name in enumerate(self.rule.random if self.rule else ()) if name in self._lines}
+
+    def _rewire(self, present: np.ndarray) -> None:
+        """Start anew, with this mask."""
+        if self.limits.present is None or not np.array_equal(present, self.limits.present):
+            self.limits.present = self._arrays["present"] = present
+            if self.group.is_sparse:
+                self._listed = present
+                self.group.rewire(present)
+            self._set_values()
 
     # --- The order of a step ---
 

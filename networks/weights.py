@@ -46,7 +46,9 @@ def _refuse_unless(
 ) -> None:
     if not holds.all():
         i, j = np.argwhere(~holds)[0]
-        raise InputError(f"In {connection}, {name} is {values[i, j]:.4g} for i = {rows.start + i} and j = {j}. {remedy}")
+        raise InputError(
+            f"In {connection}, {name} is {values[i, j]:.4g} for i = {rows.start + i} and j = {j}. {remedy}"
+        )
 
 
 def _present(connection: Connection, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray | None:

@@ -15,6 +15,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from brian2fused import DenseSynapses, Stepper
+from protocols import trials
 
 ONE_PASS = (1, 37, 21, GRADIENTS[:2])
 
@@ -205,3 +206,18 @@ def test_listed_synapses_are_a_masked_matrix(device, batch):
         for bad, message in ((present.T, "in the shape"), (present & False, "no synapse")):
             with pytest.raises(ValueError, match=message):
                 DenseSynapses(source, target, model, batch, present=bad)
+
+
+@pytest.mark.slow
+def test_evaluate_runs_no_errors_unless_they_are_recorded():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(12, 4, 2)), np.arange(12) % 2
+    result = trials(data, memory=3, hidden=[5], batch=2, epochs=1, progress=False)
+    whole = result.evaluate(attach=lambda circuit: None, record="layer1.delta", progress=False)
+    lean = result.evaluate(progress=False)
+    ran = b2.devices.all_devices["fused"].source
+    assert "feedback" not in ran and "grad" not in ran and "drift" not in ran
+    np.testing.assert_allclose(lean["outputs"], whole["outputs"], atol=1e-6)
+    recorded = result.evaluate(record="layer1.delta", progress=False)["layer1.delta"]
+    assert recorded.any()
+    np.testing.assert_allclose(recorded, whole["layer1.delta"], atol=1e-6)

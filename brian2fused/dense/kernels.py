@@ -14,7 +14,7 @@ from ..codegen.kernel import MOST_THREADS, Kernel, nest
 from ..codegen.statements import Body, Code
 from .factorise import SIDES, Term, accurate_terms
 from .listed import ListedKernel
-from .one_pass import SMALL_BATCH, OnePass, fits_a_pass
+from .one_pass import OnePass, fits_a_pass, has_small_batch
 from .operands import SynapseKernel, shared_for
 from .sums import DenseSum
 
@@ -29,7 +29,7 @@ def sum_kernel(line: DenseSum) -> Kernel:
         dense.write_sum()
         return dense
     if (
-        synapses.batch > SMALL_BATCH
+        not has_small_batch(synapses)
         and line.suits_vectors
         and "copy" not in (line.side, *line.flattened.sides.values())
     ):

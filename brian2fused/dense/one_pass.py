@@ -22,7 +22,7 @@ from .factorise import one_sided
 from .operands import SynapseKernel
 from .sums import DenseSum
 
-SMALL_BATCH = 4  # beyond this, matrix products are faster
+UNROLLED = 8  # copies
 NARROWEST = 16  # shorter rows leave most of a vector empty
 
 
@@ -36,6 +36,11 @@ class Update:
 
 
 Member = DenseSum | Update
+
+
+def has_small_batch(synapses: Any) -> bool:
+    """Larger ones are faster as matrix products, or for listed synapses with the copies in the lanes."""
+    return bool(synapses.batch <= (2 if synapses.is_sparse else 4))
 
 
 def _reads(member: Member) -> set[ArrayVariable]:
@@ -76,7 +81,7 @@ def _has_copies(member: Member) -> bool:
 
 def _is_possible(synapses: Any, member: Member) -> bool:
     if isinstance(member, DenseSum):
-        if member.side in ("pre", "post") and synapses.batch > SMALL_BATCH and not _has_copies(member):
+        if member.side in ("pre", "post") and not has_small_batch(synapses) and not _has_copies(member):
             return False
         if not member.suits_vectors:
             return False
@@ -100,7 +105,7 @@ def fits_a_pass(synapses: Any, members: Sequence[Member]) -> bool:
 def gains_from_a_pass(synapses: Any, members: Sequence[Member]) -> bool:
     if any(map(_has_copies, members)):
         return True
-    if synapses.batch > SMALL_BATCH:
+    if not has_small_batch(synapses):
         return False
     return bool(synapses.is_sparse or (synapses.shape[1] >= NARROWEST and any(map(_is_last, members))))
 
@@ -175,7 +180,7 @@ class OnePass(SynapseKernel):
         return self.scratch_for_each_thread("rows", self.batch * (-(-self.post // 16) * 16 + 16))
 
     def _for_each_copy(self, lines: list[str]) -> list[str]:
-        unrolled = "BF_UNROLL " if self.batch <= 2 * SMALL_BATCH else ""
+        unrolled = "BF_UNROLL " if self.batch <= UNROLLED else ""
         return nest(f"{unrolled}for (int64_t b = 0; b < {self.batch}; b++) {{", lines) if lines else []
 
     def _add_sum(self, line: DenseSum) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from brian2 import Equations, NeuronGroup, Quantity, get_device, second
+from brian2.devices.device import RuntimeDevice
 from brian2.equations.codestrings import Expression
 from brian2.equations.equations import DIFFERENTIAL_EQUATION, PARAMETER, SUBEXPRESSION, SingleEquation
 
@@ -72,6 +73,7 @@ class DenseSynapses(NeuronGroup):
         All those lines see the pre-synaptic variables as they were this long ago, and zero until then.
     present : array of bool in the shape (N_pre, N_post), optional
         Only these synapses exist. The group has an element for each, in the order of ``np.nonzero(present)``.
+        Given other `DenseSynapses`, it has the same synapses as they, also after they are rewired.
     copy_events : mapping, optional
         Events of `copies`, for code that resets its variables.
     **kwargs
@@ -98,7 +100,7 @@ class DenseSynapses(NeuronGroup):
         name: str = "densesynapses*",
         *,
         delay: Quantity | None = None,
-        present: np.ndarray | None = None,
+        present: np.ndarray | DenseSynapses | None = None,
         copy_events: Mapping[str, str] | None = None,
         **kwargs: Any,
     ) -> None:
@@ -109,8 +111,11 @@ class DenseSynapses(NeuronGroup):
                 raise ValueError(f"batch = {batch} does not divide the {len(group)} neurons of '{group.name}'.")
         self.pre, self.post, self.batch = source, target, batch  # Brian takes a group with a `source` for a subgroup
         self.shape = (len(source) // batch, len(target) // batch)
-        self.is_sparse = present is not None
-        pairs = None if present is None else self._listed(present)
+        like = present if isinstance(present, DenseSynapses) else None
+        if like is not None and like.shape != self.shape:
+            raise ValueError(f"present = '{like.name}' has the shape {like.shape}, not {self.shape}. Give a mask.")
+        pairs = None if present is None or isinstance(present, DenseSynapses) else self._listed(present)
+        self.is_sparse: bool = pairs is not None or (like is not None and like.is_sparse)
         self.model = Equations(model) if isinstance(model, str) else model
         self.sums: dict[str, DenseSum] = {}
         self.delay_line: DelayLine | None = None
@@ -122,9 +127,9 @@ class DenseSynapses(NeuronGroup):
             kwargs.setdefault("clock", target.clock)
         if copy_events and not lines.per_copy:
             kwargs["events"] = {**(kwargs.get("events") or {}), **copy_events}
-        size = self.shape[0] * self.shape[1] if pairs is None else len(pairs[0])
+        size = len(like) if like is not None else self.shape[0] * self.shape[1] if pairs is None else len(pairs[0])
         super().__init__(size, Equations(lines.own), name=name, **kwargs)
-        self._add_indices(pairs)
+        self._add_indices(pairs, like)
         self.add_dependency(source)
         self.add_dependency(target)
         if lines.per_copy:
@@ -182,6 +187,8 @@ class DenseSynapses(NeuronGroup):
     def rewire(self, present: np.ndarray) -> None:
         """Between runs, move listed synapses to as many other places. Their variables keep their order."""
         pairs = self._listed(present)
+        if STOCK_COUNT in self.variables and not isinstance(get_device(), RuntimeDevice):
+            raise NotImplementedError(f"On a standalone device, rewire '{self.name}' before its first run.")
         if not self.is_sparse or len(pairs[0]) != len(self):
             raise ValueError(
                 f"'{self.name}' has {len(self):,} synapses, and cannot be rewired to {len(pairs[0]):,}. Make it with "
@@ -189,9 +196,6 @@ class DenseSynapses(NeuronGroup):
             )
         for side, indices in zip(("pre", "post"), pairs, strict=True):
             self.variables[f"_listed_{side}"].set_value(indices)
-        if STOCK_COUNT in self.variables:
-            for side, values in self._stock_indices().items():
-                self.variables[STOCK_INDICES[side]].set_value(values)
 
     def _listed(self, present: np.ndarray) -> tuple[np.ndarray, ...]:
         if is_cuda(get_device()):
@@ -220,13 +224,16 @@ class DenseSynapses(NeuronGroup):
         neurons = self.pre if side == "pre" else self.post
         return "synapse" if stem == "index" and "index" not in neurons.equations else side
 
-    def _add_indices(self, pairs: tuple[np.ndarray, ...] | None) -> None:
+    def _add_indices(self, pairs: tuple[np.ndarray, ...] | None, like: DenseSynapses | None) -> None:
         self.variables.add_constant("N_pre", self.shape[0])
         self.variables.add_constant("N_post", self.shape[1])
         self.variables.add_reference("_flat_index", self, "i")
-        for side, values in zip(("pre", "post"), pairs or (), strict=False):
-            self.variables.add_array(f"_listed_{side}", len(self), values=values, **FIXED)
-        for name, expression in (INDICES if pairs is None else LISTED_INDICES).items():
+        for place, name in enumerate(LISTED_INDICES.values() if self.is_sparse else ()):
+            if pairs is None:
+                self.variables.add_reference(name, like, index="_idx")
+            else:
+                self.variables.add_array(name, len(self), values=pairs[place], **FIXED)
+        for name, expression in (LISTED_INDICES if self.is_sparse else INDICES).items():
             if self.side_of(name) == "synapse":
                 self.variables.add_subexpression(name, expression, dtype=np.int32)
 
@@ -332,6 +339,9 @@ class DenseSynapses(NeuronGroup):
         """List a synapse for each weight in each copy, over which stock devices take the sums."""
         count = self.sizes["copy"]
         if STOCK_COUNT in self.variables:
+            if self.is_sparse and isinstance(get_device(), RuntimeDevice):  # they may have been rewired
+                for side, values in self._stock_indices().items():
+                    self.variables[STOCK_INDICES[side]].set_value(values)
             return
         if count >= 2**31:
             raise ValueError(

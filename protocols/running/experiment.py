@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import xarray as xr
 from brian2 import NeuronGroup
 
+from brian2fused.dense.synapses import gains_from_a_list
 from networks import Circuit
 from networks.build import LayeredNetwork
 from neuron_models import InputError
@@ -67,17 +69,21 @@ def check_size(settings: RunSettings, sizes: Sequence[int], batch: int, steps: i
         raise InputError(
             f"The run would take {steps:,} steps, and the limit is {MOST_STEPS:,}. Shorten it, or use a larger dt."
         )
-    matrices = [pre * post for pre, post in itertools.pairwise(sizes)]
+    matrices, listed = {(k, k + 1): pre * post for k, (pre, post) in enumerate(itertools.pairwise(sizes))}, 0
     for connection in getattr(settings, "connections", ()):
         if not connection.has_names and max(connection.source, connection.target) < len(sizes):
             delay = float(connection.delay / settings.dt) if connection.is_delayed else 0
             other_values += delay * batch * sizes[connection.source] / 4
-            matrices += [] if connection.is_default_pair else [sizes[connection.source] * sizes[connection.target]]
+            shape, density = (sizes[connection.source], sizes[connection.target]), connection.density
+            is_listed = isinstance(density, float) and gains_from_a_list(shape, density)
+            matrices[connection.source, connection.target] = round(math.prod(shape) * (density if is_listed else 1))
+            listed += math.prod(shape) * is_listed
     copies = 1 if settings.backend in ("fused", "cuda_standalone") else batch
     width = 4 if settings.precision == "float32" else 8
-    needed = (24 + 14 * width) * sum(matrices) + 40 * width * batch * sum(sizes) + 48 * other_values
-    needed += 80 * copies * sum(matrices) * (settings.backend in ("numpy", "cpp_standalone"))
+    needed = (24 + 14 * width) * sum(matrices.values()) + 40 * width * batch * sum(sizes) + 48 * other_values
+    needed += 80 * copies * sum(matrices.values()) * (settings.backend in ("numpy", "cpp_standalone"))
+    needed += (4 + 3 * width) * listed  # their masks, and the matrices of the result
     what = f"Layers of {' '.join(map(str, sizes))} at batch {batch} on '{settings.backend}'"
     check_memory(needed, what, "Use smaller layers or a smaller batch.")
-    if max(max(matrices) * copies, max(sizes) * batch, other_values) >= 2**31:
+    if max(max(matrices.values()) * copies, max(sizes) * batch, other_values) >= 2**31:
         raise InputError(f"{what} need an array of over {2**31:,} values, which is Brian's limit. Use smaller ones.")

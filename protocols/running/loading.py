@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from brian2 import NeuronGroup
 from brian2.units.fundamentalunits import Dimension, get_unit
 
@@ -16,7 +17,7 @@ from neuron_models.errors import InputError, warn
 
 from .. import trained
 from ..storage.network import TrainedNetwork
-from ..storage.result import DRAWN, TRAINED, labelled
+from ..storage.result import DRAWN, TRAINED
 from .experiment import Variables
 from .settings import RunSettings
 
@@ -25,6 +26,12 @@ Places = dict[str, tuple[NeuronGroup, str]]
 
 def unit_name(dimension: Dimension) -> str:
     return "1" if dimension.is_dimensionless else str(get_unit(dimension))
+
+
+def _synapses_of(circuit: Circuit, group: NeuronGroup) -> DenseSynapses | None:
+    """The group itself, or the synapses whose copies it is."""
+    everyone = (obj for obj in circuit.objects.values() if isinstance(obj, DenseSynapses))
+    return next((each for each in everyone if group is each or group is each.copies), None)
 
 
 def layout(circuit: Circuit, group: NeuronGroup) -> tuple[tuple[str, ...], tuple[int, ...]]:
@@ -37,6 +44,14 @@ def layout(circuit: Circuit, group: NeuronGroup) -> tuple[tuple[str, ...], tuple
         return (f"{group.name}_copy", f"{group.name}_neuron"), (owner.batch, owner.shape[0])
     batch = circuit.batches[group.name]
     return (f"{group.name}_copy", f"{group.name}_neuron"), (batch, len(group) // batch)
+
+
+def laid_out(circuit: Circuit, group: NeuronGroup, values: np.ndarray) -> np.ndarray:
+    """A copy, with the group's `layout` in place of a last axis of its elements. Absent synapses get zero."""
+    before, shape, synapses = np.shape(values)[:-1], layout(circuit, group)[1], _synapses_of(circuit, group)
+    if synapses is None or not synapses.is_sparse:
+        return np.array(values).reshape(*before, *shape)
+    return synapses.as_matrix(np.reshape(values, (*before, *shape[:-2], len(synapses))))
 
 
 def _by_key(variables: Iterable[tuple[NeuronGroup, str]]) -> Places:
@@ -56,11 +71,11 @@ def _saved(circuit: Circuit, places: Places, same_in_all_copies: Collection[str]
     variables = {}
     for key, (group, name) in places.items():
         (dimensions, shape), stored = layout(circuit, group), group.variables[name]
-        values = np.reshape(stored.get_value(), shape)
+        values = laid_out(circuit, group, stored.get_value())
         has_copies = not isinstance(group, DenseSynapses) and shape[0] > 1
         if key in same_in_all_copies and has_copies and (values == values[:1]).all():
             dimensions, values = (f"{group.name}_all_copies", *dimensions[1:]), values[:1]
-        variables[key] = labelled(dimensions, values, unit_name(stored.dim))
+        variables[key] = xr.Variable(dimensions, values, {"units": unit_name(stored.dim)})
     return variables
 
 
@@ -74,15 +89,34 @@ def drawn_parameters(circuit: Circuit) -> Variables:
     return {DRAWN + key: each for key, each in _saved(circuit, places, places).items()}
 
 
-def _within_limits(circuit: Circuit, name: str, weights: dict[str, Any]) -> None:
-    """Random sparsity is that of the run that the weights came from, if it is as dense. Then all limits apply."""
-    limits, mask = circuit.limits[name], weights.pop(f"{name}.present", None)
-    if mask is not None and limits.present is not None and np.sum(mask) == limits.present.sum():
-        weights[f"{name}.present"] = limits.present = np.asarray(mask, bool)
-    allowed = limits.imposed(weights[f"{name}.w"])
-    if count := int((~np.isclose(allowed, weights[f"{name}.w"], rtol=1e-6, atol=0)).sum()):
+def _within_limits(circuit: Circuit, name: str, weights: dict[str, Any]) -> np.ndarray:
+    """The weight of each synapse. Random sparsity is that of the run that they came from, if it is as dense."""
+    synapses, limits, given = circuit.groups[name], circuit.limits[name], weights[f"{name}.w"]
+    mask = weights.pop(f"{name}.present", None)
+    if mask is not None and limits.present is not None and np.count_nonzero(mask) == np.count_nonzero(limits.present):
+        circuit.rewire[name](np.asarray(mask, bool))
+    kept = synapses.from_matrix(given) if synapses.is_sparse else given
+    allowed = (limits.of_listed() if synapses.is_sparse else limits).imposed(kept)
+    absent = np.count_nonzero(given) - np.count_nonzero(kept)
+    if count := int(absent + (~np.isclose(allowed, kept, rtol=1e-6, atol=0)).sum()):
         warn(f"{count:,} of the given weights of '{name}' break its mask, signs or bounds, and were cut.")
-    weights[f"{name}.w"] = allowed
+    return allowed.ravel()
+
+
+def _elements(circuit: Circuit, key: str, group: NeuronGroup, given: Mapping[str, Any], values: Any) -> np.ndarray:
+    """A value for each element. What a sparse run had for no synapse, such as a time constant, stays as drawn here."""
+    values, synapses = np.broadcast_to(values, layout(circuit, group)[1]), _synapses_of(circuit, group)
+    if synapses is None:
+        return values.ravel()
+    own = circuit.limits[synapses.name].present if synapses.name in circuit.limits else None
+    values, mask = synapses.from_matrix(values), np.asarray(given.get(f"{synapses.name}.present", own))
+    if not _is_weight(key) and not key.endswith(".present") and mask.shape == synapses.shape:
+        lacking = (values == 0) & (synapses.from_matrix(mask) == 0)
+        if lacking.any():
+            values = np.where(
+                lacking, np.reshape(group.variables[key.partition(".")[2]].get_value(), values.shape), values
+            )
+    return values.ravel()
 
 
 def _fitted(circuit: Circuit, key: str, group: NeuronGroup, values: np.ndarray, pooled: bool) -> np.ndarray:
@@ -115,12 +149,12 @@ def load_weights(circuit: Circuit, weights: Mapping[str, Any], pooled: bool = Fa
                 f"'{key}' is in {holder}. Use the task, layers and connections of the run that they came from."
             )
     taken = {key: _fitted(circuit, key, places[key][0], weights[key], pooled) for key in places if key in weights}
-    for name in circuit.limits:
-        if f"{name}.w" in taken:
-            _within_limits(circuit, name, taken)
+    limited = {f"{name}.w": _within_limits(circuit, name, taken) for name in circuit.limits if f"{name}.w" in taken}
     for key, values in taken.items():
         group, name = places[key]
-        group.variables[name].set_value(np.broadcast_to(values, layout(circuit, group)[1]).ravel())
+        group.variables[name].set_value(
+            limited[key] if key in limited else _elements(circuit, key, group, weights, values)
+        )
 
 
 def _take_in_parameters(circuit: Circuit, keys: Iterable[str]) -> None:

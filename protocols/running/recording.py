@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,7 +15,7 @@ from neuron_models.errors import unknown
 from ..storage.memory import check_memory
 from ..storage.result import labelled
 from .experiment import Experiment, Variables
-from .loading import layout
+from .loading import laid_out, layout
 from .loading import load_weights as load_weights
 from .loading import trained_weights as trained_weights
 from .loading import unit_name as unit_name
@@ -39,7 +40,7 @@ def record(settings: RunSettings, experiment: Experiment) -> Callable[[], Variab
         if experiment.record is not None and group.name in circuit.batches and not isinstance(group, DenseSynapses):
             readers[path] = experiment.record(group, variable)
             continue
-        size += len(group) * experiment.steps // settings.steps("record_interval")
+        size += math.prod(layout(circuit, group)[1]) * experiment.steps // settings.steps("record_interval")
         check_memory(32 * size, f"The {size:,} recorded values", "Use a longer record_interval, or record less.")
         monitor = StateMonitor(group, variable, True, dt=settings.record_interval, name=f"record_{name}_{variable}")
         circuit.place("observe", circuit.add(monitor))
@@ -47,14 +48,16 @@ def record(settings: RunSettings, experiment: Experiment) -> Callable[[], Variab
             circuit.place(
                 "observe", group.run_regularly(f"{COUNT} = 0", clock=monitor.clock, name=f"{name}_clear_count")
             )
-        monitors[path] = (monitor, variable, layout(circuit, group))
+        monitors[path] = (monitor, variable, group)
 
     def read() -> Variables:
         variables = {path: reader() for path, reader in readers.items()}
-        for path, (monitor, variable, (dimensions, shape)) in monitors.items():
+        for path, (monitor, variable, group) in monitors.items():
             stored = monitor.variables[variable]
             unit = unit_name(stored.dim)
-            variables[path] = labelled(("record_time", *dimensions), np.reshape(stored.get_value(), (-1, *shape)), unit)
+            variables[path] = labelled(
+                ("record_time", *layout(circuit, group)[0]), laid_out(circuit, group, stored.get_value()), unit
+            )
             variables["record_time"] = labelled("record_time", monitor.t_[:], "s")
         return variables
 

@@ -17,7 +17,7 @@ from neuron_models.errors import warn
 from ..storage.checkpoint import OPTIONAL, state_variables
 from ..storage.result import TEST_START, labelled
 from .experiment import Variables
-from .loading import layout
+from .loading import laid_out
 from .settings import RunSettings
 
 
@@ -45,7 +45,7 @@ class LearnedSoFar:
         for (group, name), monitor in self.monitors.items():
             key, samples = f"{group.name}.{name}", monitor.variables[name].get_value()
             for note, sample in zip(notes.values(), samples, strict=False):
-                note[key] = np.array(sample).reshape(layout(self.circuit, group)[1])[: len(final[key])]
+                note[key] = laid_out(self.circuit, group, sample)[: len(final[key])]
         return notes | {self.epochs: dict(final)}
 
 

@@ -377,6 +377,8 @@ class Task:
             readers = self.prepare(settings, experiment, attach)
             noise = NoiseState(settings, experiment.circuit)
             noise.restore()
+            if settings.only_tests and self.is_shipped and attach is None:  # other code may read any variable
+                backends.without_learning(experiment)
             steps = self._simulate(settings, experiment, progress, save, state)
             speed = labelled((), 1e6 * get_device()._last_run_time / max(steps, 1), "us")
             metrics, variables = experiment.collect()

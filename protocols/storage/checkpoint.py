@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from brian2 import Equations, Network
+from brian2 import Equations, Network, StateMonitor
 from brian2.core.variables import ArrayVariable, DynamicArrayVariable
 
+from brian2fused import DenseSynapses
 from neuron_models import InputError
 
 from .files import check_version, read_bytes, write_atomically
@@ -49,7 +50,23 @@ def _is_recomputed(variable: ArrayVariable) -> bool:
     return variable.name in getattr(variable.owner, "user_equations", Equations("")).subexpr_names
 
 
+def _for_listed_synapses(network: Network, state: State) -> State:
+    """Releases that masked a sparse connection stored a value for each pair of its neurons."""
+    state, objects = dict(state), network.sorted_objects
+    for synapses in (obj for obj in objects if isinstance(obj, DenseSynapses) and obj.is_sparse):
+        for group in (synapses, synapses.copies):
+            monitors = (obj for obj in objects if isinstance(obj, StateMonitor) and obj.source.id == group.id)
+            size = len(group) // len(synapses) * synapses.shape[0] * synapses.shape[1]
+            for name, variable in state_variables([group, *monitors]):
+                is_time = isinstance(variable, DynamicArrayVariable) and variable.ndim == 1
+                if name in state and state[name].shape[-1:] == (size,) and not is_time:
+                    matrices = state[name].reshape(-1, *synapses.shape)
+                    state[name] = synapses.from_matrix(matrices).reshape(*state[name].shape[:-1], len(group))
+    return state
+
+
 def restore(network: Network, variables: Mapping[str, Any], state: State) -> None:
+    state = _for_listed_synapses(network, state)
     for name, variable in variables.items():
         if name not in state and (_is_recomputed(variable) or name.startswith(OPTIONAL)):
             continue

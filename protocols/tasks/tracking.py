@@ -123,8 +123,9 @@ def _add_ideal_input(circuit: Circuit, network: FeedforwardNetwork, number: int)
     for connection, name in sums.items():
         source = network.built[connection.source]
         model = f"w : 1 (linked)\n{name}_post = w*{source.outgoing}_pre : 1 (summed)"
-        synapses = circuit.connect(f"ideal_{connection.name}", source.group, ideal, model, batch=batch, phase="observe")
-        synapses.w = linked_var(circuit.objects[connection.name], "w")
+        real, twin = circuit.objects[connection.name], f"ideal_{connection.name}"
+        synapses = circuit.connect(twin, source.group, ideal, model, batch=batch, phase="observe", present=real)
+        synapses.w = linked_var(real, "w")
     return ideal
 
 
