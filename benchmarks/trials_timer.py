@@ -27,7 +27,12 @@ def main() -> None:
     """A call for few trials is subtracted from one for many, which leaves out the time to build the network."""
     rng = np.random.default_rng(0)
     inputs, labels = rng.normal(size=(TRIALS, FRAMES, 1)), np.arange(TRIALS) % 10
-    given: dict[str, Any] = {"test": (inputs[:20], labels[:20]), "hidden": [120, 120], "progress": False}
+    given: dict[str, Any] = {
+        "test": (inputs[:20], labels[:20]),
+        "hidden": [120, 120],
+        "kind": "labels",
+        "progress": False,
+    }
     result = trials((inputs, labels), epochs=1, **given)
     short, long = (seconds(lambda n=n: trials((inputs, labels), epochs=n, **given)) for n in (1, 1 + EPOCHS))  # type: ignore[misc]
     many = np.tile(inputs, (2 * EPOCHS + 1, 1, 1))

@@ -119,18 +119,14 @@ def without_learning(experiment: Experiment) -> None:
     device, circuit = get_device(), experiment.circuit
     if not isinstance(device, brian2fused.FusedDevice):
         return
-    learning = [group for group, _ in circuit.learned if isinstance(group, brian2fused.DenseSynapses)]
-    layers = [
-        *(layer for network in experiment.networks for layer in network.layers),
-        *(each.post for each in learning),
-    ]
-    groups = [*layers, *learning, *(each.copies for each in learning)]
-    own = {
-        group.variables[name]
-        for group in groups
-        for name in group.equations
-        if group.variables[name].owner.id == group.id
-    }
+    synapses = [group for group in circuit.groups.values() if isinstance(group, brian2fused.DenseSynapses)]
+    learning = {group.name for group, _ in circuit.learned}
+    layers = [layer for network in experiment.networks for layer in network.layers]
+    layers += [each.post for each in synapses if each.name in learning]
+    arriving = [each for each in synapses if any(each.post is layer for layer in layers)]
+    groups = [*layers, *arriving, *(each.copies for each in arriving)]
+    own = {group.variables[name] for group in groups for name in group.equations}
+    own = {variable for variable in own if any(variable.owner.id == group.id for group in groups)}
     outputs = {variable for layer in layers for name in ("r", "u") for variable in _behind(layer, name)}
     device.promise(circuit.signals.variables["plastic"], own - outputs)
 
