@@ -61,6 +61,8 @@ class Probe:
     def __getitem__(self, variable: str) -> np.ndarray:
         """A copy of the record, of shape (samples, count). "t" gives the times in seconds."""
         values, step, element = (np.asarray(self.monitor.variables[name].get_value()) for name in (variable, "t", "i"))
+        if (element.reshape(-1, self.count) == np.arange(self.count)).all():
+            return np.array(values).reshape(-1, self.count)
         return values[np.lexsort((element, step))].reshape(-1, self.count)  # a GPU records in any order
 
 

@@ -117,7 +117,7 @@ def without_learning(experiment: Experiment) -> None:
     layers and their synapses.
     """
     device, circuit = get_device(), experiment.circuit
-    if not isinstance(device, brian2fused.FusedDevice):
+    if not isinstance(device, brian2fused.FusedDevice) or experiment.serve:  # an outside world may read any variable
         return
     synapses = [group for group in circuit.groups.values() if isinstance(group, brian2fused.DenseSynapses)]
     learning = {group.name for group, _ in circuit.learned}

@@ -37,11 +37,11 @@ _angle = values.number(0, np.pi, inclusive=False)
 
 # After an episode the cart rests for some steps, while the last errors reach the synapses. Then all starts anew.
 SIGNALS = """
-    starting = int(resting == 1)                                : 1
-    training = int(solved == 0 and episode <= most_episodes)    : 1
-    finished = int(tested > test_episodes)                      : 1
-    tracing = int(tested == test_episodes)                      : 1
-    live = int(resting == 0)*(1 - finished)                     : 1
+    starting = int(resting == 1)                                                      : 1
+    training = int(solved == 0 and episode <= most_episodes and most_episodes > 0)    : 1
+    finished = int(tested > test_episodes)                                            : 1
+    tracing = int(tested == test_episodes)                                            : 1
+    live = int(resting == 0)*(1 - finished)                                           : 1
 """
 BOOKS = """
     reward : Hz

@@ -192,7 +192,7 @@ def build(settings: DataSettings) -> Experiment:
         circuit,
         [network],
         steps=steps,
-        epoch_steps=max(schedule.sequence_steps * schedule.epoch, 500),
+        epoch_steps=max(schedule.sequence_steps * schedule.epoch, 500 if schedule.training else 10_000),
         status=lambda: (None, score.latest(int(samples)) if schedule.training else ""),
         collect=collect,
         remedy=f"Try a lower learning rate (it is {settings.rate:g}){stable}.",
