@@ -45,9 +45,8 @@ class Pattern:
         waves = rng.uniform(0.5, 2, (3, 4)) * np.sin(
             2 * np.pi * (np.array([1, 2, 3, 5]) * seconds + rng.random((3, 4)))
         )
-        steps = np.repeat(np.arange(0, PATTERN_STEPS, 10), 4)  # five groups of four fire in turn, at 100 Hz for 200 ms
-        channels = 4 * (steps // 200) + np.arange(len(steps)) % 4
-        self.trial = Spikes(CLOCK_CHANNELS, channels, steps * ms, PATTERN_STEPS * ms), waves.sum(axis=2)
+        steps = np.arange(0, PATTERN_STEPS, 5)  # each channel in turn fires at 200 Hz for 50 ms
+        self.trial = Spikes(CLOCK_CHANNELS, steps // 50, steps * ms, PATTERN_STEPS * ms), waves.sum(axis=2)
 
     def __call__(self, rng: np.random.Generator) -> tuple[Spikes, np.ndarray]:
         return self.trial

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from brian2 import ms
 
+from neuron_models import Uniform, trial_memory
 from protocols import trials
 from protocols.running.jobs import Job
 from protocols.running.search import with_best_rates
@@ -41,6 +44,11 @@ def context_decision(rng: np.random.Generator) -> tuple[np.ndarray, str]:
     return inputs, "right" if leanings[context] > 0 else "left"
 
 
+def _last_samples(series: np.ndarray, count: int) -> np.ndarray:
+    """(trial, time, channel), with each frame's last so many samples as its channels."""
+    return np.lib.stride_tricks.sliding_window_view(np.pad(series, [(0, 0), (count - 1, 0)]), count, axis=1).copy()
+
+
 class Sequences(Runs):
     def mnist_1d(self) -> None:
         """Each learning rate is searched for with shorter runs, which hold out a fifth of the training set."""
@@ -59,6 +67,25 @@ class Sequences(Runs):
         runs = self.runs(trials, conditions, 3)
         print_table(with_rates("Network", runs, "test_accuracy", ".1%"))
         print(f"{sum(weights.size for weights in runs['prospective readout'][0].weights.values()):,} parameters")
+
+    def mnist_1d_short_memory(self) -> None:
+        """The settings were chosen with seed 100 and 8 epochs, on a fifth of the training set."""
+        from mnist1d.data import get_dataset_args, make_dataset
+
+        made = make_dataset(get_dataset_args())
+        resonators = trial_memory(40, 8 * ms).with_parameters(log_tau=Uniform(0.5, 1.5), turn=Uniform(0, 3))
+        parts = {"data": (made["x"], made["y"]), "test": (made["x_test"], made["y_test"])}
+        buffered = {name: (_last_samples(x, 14), y) for name, (x, y) in parts.items()}
+        conditions = {
+            "short memory": NETWORK | parts | {"memory_neuron": replace(resonators, learned=("turn",)), "epochs": 30},
+            "buffer of 14 frames": NETWORK | buffered | {"memory": 0, "epochs": 15},
+        }
+        runs = self.runs(trials, {name: each | {"kind": "labels"} for name, each in conditions.items()}, 5)
+        rows = [
+            [name, f"{sum(w.size for w in each[0].weights.values()):,}", each_seed(each, "test_accuracy", ".1%")]
+            for name, each in runs.items()
+        ]
+        print_table([["Network", "Parameters", "Test accuracy of each seed"], *rows])
 
     def cognitive(self) -> None:
         rows = [["Task", "Test accuracy of each seed", "Without memory"]]

@@ -5,12 +5,13 @@ from __future__ import annotations
 import contextlib
 from dataclasses import dataclass, replace
 
+import numpy as np
 from brian2 import Equations, Quantity, ms
 
 from .checks import check_model
 from .compartment import Compartment, linear_lines, resting_point
 from .definition import Definition
-from .editing import as_text, changed, edit, rename, substitute, written
+from .editing import as_text, changed, edit, identifiers, rename, substitute, written
 from .error_compartment import as_error_names, error_kind, shown_errors
 from .errors import InputError
 from .parsing import parse, spelled_keys
@@ -75,8 +76,9 @@ class NeuronModel(Definition, Printable):
         if not self.is_complex:
             with contextlib.suppress(InputError):  # a run says why it has none
                 sections |= shown_errors(self, USUAL_DT)
-        if self.learned or self.is_complex or (self.threshold and "distance" in self.surrogate):
-            sections |= Sensitivities(self, self.typical_values()).sections()
+        if self.learned or self.is_complex or (self.threshold and "f" not in identifiers(self.surrogate)):
+            with contextlib.suppress(InputError):  # it cannot be a memory neuron
+                sections |= Sensitivities(self, self.draw_values(2, np.random.default_rng(0))).sections()
         return sections
 
     def with_equations(self, lines: str | Equations, name: str | None = None, **parameters: Value) -> NeuronModel:
