@@ -1,5 +1,6 @@
 import contextlib
 import itertools
+import os
 from unittest import mock
 
 import numpy as np
@@ -22,6 +23,11 @@ TINY = {"sizes": [3, 7, 9, 2], "batch": 3, "epochs": 1, "duration": "300 ms", "t
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that take long")
+
+
+def pytest_configure(config):
+    """For the number of a property's examples, which is needed on import, also in the workers of pytest-xdist."""
+    os.environ["SLOW_TESTS"] = "yes" if config.getoption("--slow") else ""
 
 
 def pytest_collection_modifyitems(config, items):

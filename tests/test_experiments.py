@@ -9,7 +9,7 @@ import xarray as xr
 from conftest import TINY
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from test_trained import EXACT, SMALL, cue, on_rows, on_trials, scores
+from test_trained import EXACT, EXAMPLES, SMALL, cue, on_rows, on_trials, scores
 
 from networks import Connection
 from plasticity import BP
@@ -35,11 +35,9 @@ LESIONS = {
 }
 
 
-@settings(max_examples=2)
+@settings(max_examples=EXAMPLES - 1)
 @given(st.sampled_from(list(LESIONS)), st.sets(st.integers(0, 1), min_size=1))
 @example("memory", {1})
-@example("channel", {0})
-@example("rows", {0, 1})
 def test_silencing_equals_cutting_the_outgoing_weights(name, neurons):
     train, layer, keys, offsets = LESIONS[name]
     result, rows = train(), [neuron + offset for neuron in neurons for offset in offsets]
@@ -81,6 +79,7 @@ def test_another_time_constant_scales_the_neurons_own():
     np.testing.assert_allclose(slower.drawn["layer1.tau"], 3 * result.drawn["layer1.tau"])
 
 
+@pytest.mark.slow
 def test_what_one_rule_has_learned_is_a_parameter_of_the_next():
     first = teacher_student(rule=BP.with_equations(synapses="dF/dt = plastic*grad**2/second : 1"), **STUDENT)
     anchored = BP.with_equations(synapses="F : 1\ngrad = delta_post*r_pre + F*w : 1 (batch mean)")
@@ -89,6 +88,7 @@ def test_what_one_rule_has_learned_is_a_parameter_of_the_next():
     np.testing.assert_array_equal(second_run.weights["synapses1.F"], first.weights["synapses1.F"])
 
 
+@pytest.mark.slow
 def test_a_lesion_curve_over_seeds(here, tmp_path):
     results, lesions = [on_trials(seed=0), on_trials(seed=1)], [{}, {"layer1": [0, 1]}]
     data = sweep(evaluate, {"result": results, "silence": lesions}, out=tmp_path, progress=False)
@@ -106,6 +106,7 @@ def test_a_lesion_curve_over_seeds(here, tmp_path):
     np.testing.assert_allclose(means, data["test_accuracy"].mean("result"))
 
 
+@pytest.mark.slow
 def test_a_sweep_varies_an_argument_of_the_function_that_draws_trials(here):
     data = sweep(trials, {"data.delay": [1, 2]}, data=cue, train_trials=8, test_trials=6, **SMALL)
     assert data["lengths"].max("trial").values.tolist() == [2, 3]

@@ -83,3 +83,23 @@ def test_a_result_of_format_2_opens_and_reruns(path):
     stored = load(path)
     assert stored.data.attrs["format_version"] == 2 and stored.plot().axes
     assert_same_numbers(stored.rerun(**as_released(f"format-2/{path.stem}")), stored)
+
+
+@pytest.mark.parametrize("name", ["released-2/trials", "format-3/fit"])
+def test_a_later_checkpoint_resumes(name, tmp_path):
+    stored = load(STORED.parent / f"{name}.nc")
+    shutil.copy(STORED.parent / f"{name}.npz", tmp_path / "checkpoint.npz")
+    resumed = Result.tasks[stored.task](**stored.settings, out=tmp_path, resume=True, progress=False)
+    np.testing.assert_allclose(resumed["outputs"], stored["outputs"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["fit", "trials", "evaluated"])
+def test_a_result_of_format_3_opens_and_repeats_its_test(name):
+    stored = load(STORED.parent / "format-3" / f"{name}.nc")
+    assert stored.data.attrs["format_version"] == 3
+    np.testing.assert_allclose(stored.evaluate()["outputs"], stored["outputs"], rtol=1e-7)
+
+
+def test_a_sweep_of_format_3_has_gaps_among_its_labels():
+    stored = xr.load_dataset(STORED.parent / "format-3" / "sweep.nc")
+    assert stored["actual"].notnull().sum("trial").values.tolist() == [2, 2] and stored.sizes["trial"] > 2

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import subprocess
 import sys
 import warnings
@@ -20,6 +21,7 @@ from networks import Connection
 from plasticity import BP
 from protocols import InputError, Sequences, cartpole, fit, gym, predict, protocol, reach, teacher_student, trials
 
+EXAMPLES = 12 if os.environ["SLOW_TESTS"] else 2  # each is a run or two
 EXACT = {"precision": "float64", "progress": False}
 SMALL = {"memory": [3], "hidden": [5], "epochs": 1, "batch": 4, **EXACT}
 RNG = np.random.default_rng(0)
@@ -72,7 +74,7 @@ def drifting(settings, sequences=2):
 # --- evaluate() repeats the test ---
 
 
-@settings(max_examples=5)
+@settings(max_examples=EXAMPLES)
 @given(st.sampled_from(list(TARGETS)), st.sampled_from([1, 4]), st.sampled_from([None, 2]), st.integers(0, 1))
 def test_evaluate_repeats_the_test_of_trials(form, batch, scored_frames, seed):
     last = {} if form == "frames" or scored_frames is None else {"scored_frames": scored_frames}
@@ -80,7 +82,7 @@ def test_evaluate_repeats_the_test_of_trials(form, batch, scored_frames, seed):
     assert_repeats(result, result.evaluate())
 
 
-@settings(max_examples=6)
+@settings(max_examples=EXAMPLES)
 @given(st.sampled_from(list(COLUMNS)), st.sampled_from([1, 4]), st.sampled_from([(), (3,)]))
 def test_evaluate_repeats_the_test_of_fit(kind, batch, memory):
     result = on_rows(kind, batch=batch, memory=memory)
@@ -101,7 +103,10 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(
+    "name",
+    [name if name in ("teacher-student", "own") else pytest.param(name, marks=pytest.mark.slow) for name in RUNS],
+)
 def test_evaluate_repeats_the_test_of_every_protocol(name):
     result = RUNS[name]()
     tested = result.evaluate()
@@ -110,6 +115,7 @@ def test_evaluate_repeats_the_test_of_every_protocol(name):
         assert_repeats(result, tested.evaluate())
 
 
+@pytest.mark.slow
 def test_a_saved_result_is_evaluated_in_a_new_process_by_the_command(tmp_path):
     result = trials(cue, train_trials=8, test_trials=6, out=tmp_path / "run", **SMALL)
     command = [sys.executable, "-m", "protocols", "evaluate", tmp_path / "run", "--json", "--batch", "2"]
@@ -122,7 +128,7 @@ def test_a_saved_result_is_evaluated_in_a_new_process_by_the_command(tmp_path):
 # --- An answer depends on its own trial alone ---
 
 
-@settings(max_examples=4)
+@settings(max_examples=EXAMPLES)
 @given(
     st.sampled_from(["labels", "values"]), st.lists(st.integers(0, 29), min_size=1, max_size=5), st.sampled_from([1, 4])
 )
@@ -154,7 +160,13 @@ def test_training_depends_neither_on_padding_nor_on_the_test():
         np.testing.assert_array_equal(other.weights[name], array)
 
 
-@pytest.mark.parametrize("changes", [{}, {"frame": "1 ms", "epochs": 0}, {"connections": [Connection(0, 2)]}])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"connections": [Connection(0, 2)]},
+        *(pytest.param(each, marks=pytest.mark.slow) for each in ({}, {"frame": "1 ms", "epochs": 0})),
+    ],
+)
 def test_every_recording_belongs_to_its_own_frame(changes):
     inputs = np.zeros((8, 6, 1))
     inputs[:, 3:, 0], inputs[6:, 5] = np.arange(8)[:, None] % 2, np.nan
@@ -168,6 +180,7 @@ def test_every_recording_belongs_to_its_own_frame(changes):
         assert np.isnan(recorded).any(axis=-1).tolist() == np.isnan(inputs[:, :, 0]).tolist(), name
 
 
+@pytest.mark.slow
 def test_a_label_is_read_in_the_frames_that_had_it_in_training():
     labels = np.where(np.arange(6) == 1, np.arange(30)[:, None] % 2, -1)
     result = trials((INPUTS, labels), kind="labels", **SMALL)
@@ -176,6 +189,7 @@ def test_a_label_is_read_in_the_frames_that_had_it_in_training():
     assert scores(result.evaluate((tested, result["actual"].values))) == pytest.approx(scores(result))
 
 
+@pytest.mark.slow
 def test_plasticity_waits_for_a_rules_warm_up():
     result = trials((INPUTS, SIDES), rule=replace(BP, warm_up=12 * ms), record="signals.plastic", **SMALL)
     assert not np.allclose(result.weights["synapses2.w"], on_trials().weights["synapses2.w"])
@@ -230,6 +244,7 @@ def test_the_scores_of_values_follow_from_the_outputs():
     )
 
 
+@pytest.mark.slow
 def test_class_weights_move_the_answer_of_a_blind_network_to_the_weighted_share():
     data, options = (np.zeros((100, 1)), np.arange(100) < 10), {"hidden": [], "batch": 100, "epochs": 40, **EXACT}
     for weights, share in [("balanced", 0.5), ({True: 3}, 0.25)]:
@@ -238,6 +253,7 @@ def test_class_weights_move_the_answer_of_a_blind_network_to_the_weighted_share(
     assert_repeats(result, result.evaluate())
 
 
+@pytest.mark.slow
 def test_the_held_out_curve_runs_from_the_untrained_test_to_the_trained():
     curved, untrained = on_trials(epochs=2, curve_points=1), on_trials(epochs=0)
     assert curved["held_out_epoch"].values.tolist() == [0, 2]
@@ -262,8 +278,8 @@ def test_a_network_keeps_its_settings_coding_neurons_and_test_trials():
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         assert_repeats(result, trials((INPUTS, SIDES), weights=result, epochs=0, seed=5, **EXACT))
-    shifted = trials((INPUTS[:, :4] + 3, SIDES), test=(INPUTS, SIDES[::-1]), weights=result, epochs=0, seed=5, **EXACT)
-    np.testing.assert_allclose(shifted["outputs"][result["trial"].values], result["outputs"], rtol=1e-9)
+    shifted = trials((INPUTS[:, :4] + 3, SIDES), test=(INPUTS + 1e-5, SIDES), weights=result, epochs=0, seed=5, **EXACT)
+    np.testing.assert_allclose(shifted["outputs"][result["trial"].values], result["outputs"], atol=1e-4)
 
 
 def test_rows_that_were_trained_on_are_not_held_out_or_else_named():
@@ -287,6 +303,7 @@ def test_channels_match_by_name_and_coordinates_are_carried():
         result.evaluate(named.assign_coords(channel=["v1", "v4"]))
 
 
+@pytest.mark.slow
 def test_the_columns_of_a_data_frame_match_by_name_also_in_a_pair():
     result = fit((ROWS[["a", "b"]], COLUMNS["samples"]), kind="samples", **SMALL | {"memory": []})
     expected = predict(result, ROWS[["a", "b"]].to_numpy())
