@@ -52,6 +52,8 @@ def test_matlabs_objects_matter_only_if_they_are_used(tmp_path):
     with h5py.File(path, "r+") as file:
         file["info/names"] = np.array([[0xDD000000, 2, 1, 1, 1, 1]], "u4")
         file["info/names"].attrs.update(MATLAB_class=np.bytes_("categorical"), MATLAB_object_decode=3)
+    with open(path, "r+b") as file:  # other programs write no more of the header than its text
+        file.write(b"MATLAB 7.3 MAT-file".ljust(128, b"\0"))
     np.testing.assert_array_equal(read_trials(path).inputs, X)
     assert list(read_table("data", path).origin.problems) == ["info.names"]
     with pytest.raises(InputError, match=r"'info\.names' in .* only MATLAB reads"):

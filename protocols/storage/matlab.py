@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import io
 import struct
+import tempfile
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ from .variables import Entry, Variables, check_unpacked, size_of
 
 # From the description of the MAT-file format: the length of its header, a type of element, and classes of arrays.
 HEADER, COMPRESSED, CELL, STRUCT, SPARSE, OPAQUE = 128, 15, 1, 2, 5, 17
+VERSION_73 = b"\0\2IM"  # the end of the header
 OBJECT_MARK = 0xDD000000  # the first of the numbers that stand for an object
 
 
@@ -153,19 +155,25 @@ def _sizes_73(path: Path, keys: tuple[str, ...]) -> Iterator[float]:
         yield from _parts(file["/".join(keys)])
 
 
+def _decoded_73(path: Path, name: str) -> Any:
+    """pymatreader reads whole variables, so it gets a file whose only one is a link to this variable or field."""
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of objects, which get an error if they are used
+        with h5py.File(link := Path(folder) / "link.mat", "w", userblock_size=512) as file:
+            file["value"] = h5py.ExternalLink(str(path.resolve()), name)
+        with open(link, "r+b") as start:
+            start.write(b"MATLAB 7.3".ljust(HEADER - len(VERSION_73)) + VERSION_73)
+        return pymatreader.read_mat(link)["value"]
+
+
 def _read_73(path: Path, keys: tuple[str, ...]) -> Any:
     """pymatreader drops every axis of length 1, and lists cells by columns. The index has their true shape."""
     with h5py.File(path) as file:
-        others = {field for depth in range(1, len(keys)) for field in file["/".join(keys[:depth])]} - set(keys)
         item = file["/".join(keys)]
         is_array = isinstance(item, h5py.Dataset) and "MATLAB_empty" not in item.attrs
         shape, of_class = item.shape[::-1] if is_array else None, item.attrs.get("MATLAB_class")
         has_cells = is_array and h5py.check_ref_dtype(item.dtype)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of objects, which get an error if they are used
-        value: Any = pymatreader.read_mat(path, variable_names=keys[:1], ignore_fields=others)
-    for key in keys:
-        value = value[key]
+    value = _decoded_73(path, "/".join(keys))
     if shape and has_cells:
         cells = [value] if np.prod(shape) == 1 and of_class == b"cell" else value
         value = [cells[place] for place in np.arange(len(cells)).reshape(shape, order="F").ravel()]
@@ -189,7 +197,7 @@ def _index_73(path: Path, group: h5py.Group, above: tuple[str, ...] = ()) -> Ite
 
 def read_matlab(path: Path, start: bytes) -> Variables:
     """`start` has the file's first bytes."""
-    if start.startswith(b"MATLAB 7.3") or start[HEADER - 4 : HEADER] == b"\0\2IM":
+    if start.startswith(b"MATLAB 7.3") or start.endswith(VERSION_73):
         with h5py.File(path) as file:
             return Variables(path, dict(_index_73(path, file)))
     if start.startswith(b"# Created by Octave"):
