@@ -26,10 +26,10 @@ template <class T, int M, int N, int K, bf::Layout LAYOUT> void product(double t
 }
 
 // Most of a is zero. A weight that is not finite must spoil its whole column, as it does without skipping.
-template <class T, int M, int N, int K> void sparse_products(double tolerance) {
+template <class T, int M, int N, int K, bool ZEROS = true> void sparse_products(double tolerance) {
     static_assert(bf::SparseProduct<T, M, N, K, K, 1>::POSSIBLE);
     static T a[M * K], turned[K * M], b[K * N], c[M * N + 1], outer[M * N + 1], spare[K * (N + 15)];
-    for (int k = 0; k < M * K; k++) turned[k % K * M + k / K] = a[k] = fmax(sin(k * k) - 0.2, 0);
+    for (int k = 0; k < M * K; k++) turned[k % K * M + k / K] = a[k] = fmax(sin(k * k) - 0.2, ZEROS ? 0 : -2);
     for (int k = 0; k < K * N; k++) b[k] = cos(3 * k);
     for (T spoiler : {T(0.5), T(NAN)}) {
         b[K * N - 2] = spoiler, c[M * N] = outer[M * N] = 7;
@@ -72,7 +72,10 @@ template <class T> void all(double tolerance) {
     }
     product<T, 13, 37, 21, bf::ROW_MAJOR>(tolerance);
     product<T, 13, 19, 21, bf::TRANSPOSED>(tolerance);
+    product<T, 13, 17, 53, bf::ROW_MAJOR>(tolerance);  // the last columns as dot products
+    product<T, 13, 19, 53, bf::TRANSPOSED>(tolerance);
     sparse_products<T, 9, 83, 11>(tolerance);
+    sparse_products<T, 70, 97, 13, false>(tolerance);
     sparse_products<T, 267, 523, 131>(tolerance);
     product<T, 1, 19, 21, bf::TRANSPOSED>(tolerance);
     product<T, 2, 2, 2, bf::ROW_MAJOR>(tolerance);  // from here on, each kind of thin product

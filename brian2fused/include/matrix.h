@@ -39,9 +39,69 @@ BF_INLINE void tile(const T* a, const T* b, T* c, int depth, T scale, bool add, 
     }
 }
 
+// The last few COLUMNS of a Product, for which a tile would leave most lanes empty. Here the lanes run along a.
+template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> class LastColumns {
+    static constexpr int L = LANES<T>;
+
+  public:
+    static constexpr int COLUMNS = N % L, FIRST = N - COLUMNS;
+    static constexpr bool PAYS = COLUMNS > 0 && 8 * COLUMNS <= 3 * L &&
+        (A_STEP == 1 ? M >= 4 && K >= 3 * L && K <= 2048 : A_ROW == 1 && LAYOUT == ROW_MAJOR && M >= L && K >= 12);
+
+    template <bool ADD> static BF_INLINE void run(const T* a, const T* b, T* c, T scale, int part, int parts) {
+        if constexpr (A_STEP != 1) along_rows<ADD>(a, b + FIRST, c + FIRST, scale, part, parts);
+        else if constexpr (LAYOUT == TRANSPOSED) along_sums<ADD>(a, b + int64_t(FIRST) * K, c + FIRST, scale, part, parts);
+        else {
+            alignas(64) T turned[COLUMNS * K];
+            for (int k = 0; k < K; k++) BF_UNROLL for (int n = 0; n < COLUMNS; n++) turned[n * K + k] = b[int64_t(k) * N + FIRST + n];
+            along_sums<ADD>(a, turned, c + FIRST, scale, part, parts);
+        }
+    }
+
+  private:
+    // As many dot products at once as a vector has lanes.
+    template <bool ADD> static BF_INLINE void along_sums(const T* a, const T* b, T* c, T scale, int part, int parts) {
+        constexpr int ROWS = least(L / COLUMNS, 4), COUNT = ceil_div(M, ROWS);
+        for (int64_t m = portion(COUNT, part, parts) * ROWS, end = portion(COUNT, part + 1, parts) * ROWS; m < end; m += ROWS) {
+            Vector<T> sum[L] = {};
+            sweep<T>(0, K, [&](int64_t k, int used) BF_LAMBDA {
+                BF_UNROLL for (int r = 0; r < ROWS; r++) {
+                    const Vector<T> row = load(a + int64_t(least(m + r, M - 1)) * A_ROW + k, used);
+                    BF_UNROLL for (int n = 0; n < COLUMNS; n++) sum[r * COLUMNS + n] += row * load(b + n * K + k, used);
+                }
+            });
+            alignas(64) T found[L];
+            store(found, scale * totals<L>(sum));
+            BF_UNROLL for (int r = 0; r < ROWS; r++) if (m + r < M) {
+                BF_UNROLL for (int n = 0; n < COLUMNS; n++) c[(m + r) * N + n] = ADD ? c[(m + r) * N + n] + found[r * COLUMNS + n] : found[r * COLUMNS + n];
+            }
+        }
+    }
+
+    // A tile of the transposed product.
+    template <int ROWS, bool ADD> static BF_INLINE void rows(const T* a, const T* b, T* c, T scale) {
+        alignas(64) T found[COLUMNS][4 * L];
+        tile<T, COLUMNS, ROWS, 1, N, A_STEP, 4 * L, false, 0>(b, a, found[0], K, scale, false, b);
+        for (int m = 0; m < ROWS; m++, c += N) BF_UNROLL for (int n = 0; n < COLUMNS; n++) c[n] = ADD ? c[n] + found[n][m] : found[n][m];
+    }
+
+    template <bool ADD> static BF_INLINE void along_rows(const T* a, const T* b, T* c, T scale, int part, int parts) {
+        constexpr int ROWS = 4 * L, COUNT = ceil_div(M, ROWS);
+        for (int64_t k = portion(COUNT, part, parts), end = portion(COUNT, part + 1, parts); k < end; k++) {
+            if (k < M / ROWS) rows<ROWS, ADD>(a + k * ROWS, b, c + k * ROWS * N, scale);
+            else if constexpr (M % ROWS > 0) rows<M % ROWS, ADD>(a + k * ROWS, b, c + k * ROWS * N, scale);
+        }
+    }
+};
+
 // c[M × N] (+)= scale · a[M × K] · b, with a(m, k) = a[m·A_ROW + k·A_STEP], and b stored as K × N or transposed.
-template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT, bool SKIP_ZEROS = true> class Product {
-    static constexpr int L = LANES<T>, VECTORS = ceil_div(N, L);
+// Only the first TAKEN columns are computed.
+template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT, bool SKIP_ZEROS = true, int TAKEN = N> class Product {
+    template <class, int, int, int, int, int, Layout, bool, int> friend class Product;
+    typedef SparseProduct<T, M, N, K, A_ROW, A_STEP> Sparse;
+    typedef LastColumns<T, M, N, K, A_ROW, A_STEP, LAYOUT> Last;
+    static constexpr bool MAY_SKIP = SKIP_ZEROS && LAYOUT == ROW_MAJOR && Sparse::POSSIBLE;
+    static constexpr int L = LANES<T>, VECTORS = ceil_div(TAKEN, L);
     static constexpr int ACCUMULATORS = REGISTERS * 3 / 4;
     static constexpr int WIDEST = M < 3 ? 8 : REGISTERS / 8;
     static constexpr int FEWEST = ceil_div(VECTORS, WIDEST);
@@ -118,10 +178,9 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT, bo
 
     // The part of the product that sums over k from `from` to `to`.
     static BF_INLINE void panels(const T* a, const T* b, T* c, T scale, bool add, int from, int to, int part, int parts) {
-        typedef SparseProduct<T, M, N, K, A_ROW, A_STEP> Sparse;
-        if constexpr (SKIP_ZEROS && LAYOUT == ROW_MAJOR && Sparse::POSSIBLE)
+        if constexpr (MAY_SKIP)
             if (Sparse::pays(a)) return Sparse::run(a, b, c, scale, add, from, to, part, parts);
-        constexpr int LAST = N - (VECTORS - NARROW) * L;
+        constexpr int LAST = TAKEN - (VECTORS - NARROW) * L;
         // A large b is shared out by panels. Otherwise threads keep to the rows that they also update elsewhere.
         const bool by_panel = parts > 1 && (LARGE || M < 16) && PANELS >= parts;
         const int first = by_panel ? portion(PANELS, part, parts) : 0, end = by_panel ? portion(PANELS, part + 1, parts) : PANELS;
@@ -142,6 +201,12 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT, bo
                 if (v < N / L) dots<L, ADD>(a, b + int64_t(v) * L * K, c + v * L, scale);
                 else if constexpr (N % L > 0) dots<N % L, ADD>(a, b + int64_t(v) * L * K, c + v * L, scale);
             }
+        } else if constexpr (Last::PAYS) {
+            if constexpr (MAY_SKIP)
+                if (Sparse::pays(a)) return Sparse::run(a, b, c, scale, ADD, 0, K, part, parts);
+            if constexpr (Last::FIRST > 0)
+                Product<T, M, N, K, A_ROW, A_STEP, LAYOUT, false, Last::FIRST>::panels(a, b, c, scale, ADD, 0, K, part, parts);
+            Last::template run<ADD>(a, b, c, scale, part, parts);
         } else panels(a, b, c, scale, ADD, 0, K, part, parts);
     }
 

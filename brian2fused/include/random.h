@@ -86,7 +86,12 @@ template <class T> void fill_normal(Context* c, T* out, int64_t count) {
             const Doubles a = 2 * load(block + 2 * k) - 1, b = 2 * load(block + 2 * k + L) - 1;
             const Doubles x = shuffle<Alternate<0>>(a, b), y = shuffle<Alternate<1>>(a, b), radius = x * x + y * y;
             const unsigned inside = bits((radius < 1) & (radius != 0), least(L, tried - k));
+#if defined(__AVX512F__)
+            store(xs + found, Doubles(_mm512_maskz_compress_pd(inside, x))), store(ys + found, Doubles(_mm512_maskz_compress_pd(inside, y)));
+            found += __builtin_popcount(inside);
+#else
             BF_UNROLL for (int lane = 0; lane < L; lane++) xs[found] = x[lane], ys[found] = y[lane], found += inside >> lane & 1;
+#endif
         }
         store(xs + found, splat<Doubles>(0.5)), store(ys + found, splat<Doubles>(0.5));
         for (int k = 0; k < found; k += L) {
