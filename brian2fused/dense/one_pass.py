@@ -127,6 +127,7 @@ class OnePass(SynapseKernel):
         self._set_up: list[str] = []
         self._first: list[str] = []
         self._each: list[str] = []
+        self._after_each: list[str] = []
         self._last: list[str] = []
         self._row: list[str] = []
         self._bodies: list[Body] = []
@@ -140,13 +141,8 @@ class OnePass(SynapseKernel):
         held = {name: self._held[each] for name, each in code.arrays.items() if each in self._held}
         if code.writes & self._held.keys():
             raise NotVectorisable
-        if lines is self._last:
-            held |= {
-                name: self._loaded[each]
-                for name, each in code.arrays.items()
-                if each in self._loaded.keys() - self._held.keys()
-            }
-        body = Body(self, replace(code, given={**held, **code.given}), self.real_type)
+        loaded = {name: self._loaded[each] for name, each in code.arrays.items() if each in self._loaded}
+        body = Body(self, replace(code, given={**loaded, **held, **code.given}), self.real_type)
         self.work *= body.independent
         self._bodies.append(body)
         self._stored |= body.writes
@@ -155,6 +151,11 @@ class OnePass(SynapseKernel):
 
     def _value(self, code: Code, lines: list[str]) -> str:
         return self._body(code, lines).numbers("term")
+
+    def _in_each_copy(self, hint: str, value: str) -> str:
+        """A local for a value, which the compiler would otherwise load anew after every store."""
+        self._each.append(f"auto {(name := self.fresh(hint))} = {value};")
+        return name
 
     def _factor(self, line: DenseSum, side: str, factor: str) -> str:
         """The C++ for a factor of one side."""
@@ -167,11 +168,11 @@ class OnePass(SynapseKernel):
             if factor in flat.sides and np.dtype(flat.variables[factor].dtype) == self.dtype:
                 self._loaded[flat.variables[factor]] = found
         elif side == "pre":
-            found = f"at.pre({self.operand(flat, factor, side)}, b)"
+            found = self._in_each_copy("pre", f"at.pre({self.operand(flat, factor, side)}, b)")
         else:
             values, name = self.operand(flat, factor, side), self.fresh("post_values")
             self._set_up.append(f"const auto* const {name} = walk.for_reading({values}, {self._rows()}, part);")
-            found = f"at.post({name}, b)"
+            found = self._in_each_copy("post", f"at.post({name}, b)")
         self._factors[key] = found
         return found
 
@@ -187,6 +188,10 @@ class OnePass(SynapseKernel):
         flat, vector = line.flattened, f"bf::Vector<{self.real_type}>"
         expression, factors = one_sided(flat.expression, flat.sides)
         given = {name: self._factor(line, side, factor) for name, (side, factor) in factors.items()}
+        for variable in (flat.variables[name] for name, side in flat.sides.items() if side == "copy"):
+            if variable not in {*self._loaded, *self._held} and np.dtype(variable.dtype) == self.dtype:
+                load = f"bf::load({self.array(variable)} + {self._places['copy'][1:]}, _n)"
+                self._loaded[variable] = self._in_each_copy(variable.name, load)
         term = self._value(self.code(flat, f"term := {expression}", self._places, given=given), self._each)
         out, total = self.array(line.target_var, written=True), self.fresh("total")
         when = "if (observed) " if line.target_var in self._private else ""
@@ -202,7 +207,7 @@ class OnePass(SynapseKernel):
             self._each.append(f"at.add_to_pre({total}[b], {term});")
             self._row.append(f"{out}[b * {self.pre} + i] = {total}[b].finish();")
         elif line.side == "copy":
-            self._each.append(f"{when}bf::store({out} + {self._places['copy'][1:]}, {term}, _n);")
+            self._after_each.append(f"{when}bf::store({out} + {self._places['copy'][1:]}, {term}, _n);")
             self._held[line.target_var] = term
         else:
             self._first.append(f"{vector} {total} = -{vector}{{}};  // adding to minus zero costs nothing")
@@ -219,7 +224,7 @@ class OnePass(SynapseKernel):
     def _write(self) -> None:
         kind = f"<{self.real_type}, {self.pre}, {self.post}, {self.batch}>"
         walk = f"bf::ListedPairs{kind} walk{{{', '.join(self.lists())}}}" if self.synapses.is_sparse else None
-        each = [*self._first, *self._for_each_copy(self._each), *self._last]
+        each = [*self._first, *self._for_each_copy([*self._each, *self._after_each]), *self._last]
         lines = [
             f"const {walk or f'bf::AllPairs{kind} walk{{}}'};",
             "const bool observed = context->observed;",
