@@ -35,6 +35,7 @@ from .workloads import WORKLOADS, student
 ROOT = Path(__file__).parents[1]
 RELEASE = "bb260e4"
 LARGEST_STOCK = 6_000_000  # synapses times batch; beyond this a stock run takes minutes to set up
+SPARSE = [(2000, 1, 0.02), (2000, 50, 0.02), (300, 1, 0.09), (300, 50, 0.09), (300, 1, 0.11), (300, 50, 0.11)]
 NEAR_NANOSECONDS = 120  # cores that share a cache hand over a line faster than this
 EDITED = {
     "neuron": PROSPECTIVE.with_equations("du/dt = (-u + f + tau_prime*10*tanh((f - f_prev)/10)/dt)/tau : 1"),
@@ -90,8 +91,9 @@ def beside_release(folder: Path, rounds: int) -> None:
 
 
 def sparse(rounds: int) -> None:
-    rows = [["Width", "Batch", "Density", "Dense", "Sparse", "Gain"]]
-    for width, batch, density in ((2000, 1, 0.02), (2000, 50, 0.02)):
+    """The last rows lie on both sides of the density from which a connection is a masked matrix."""
+    rows = [["Width", "Batch", "Density", "Dense, µs per step", "Sparse", "Gain"]]
+    for width, batch, density in SPARSE:
         timers = {
             name: runtime_timer(teacher_student, **student(batch, width), connections=connections)
             for name, connections in (("dense", []), ("sparse", [Connection(1, 2, density=density)]))
