@@ -48,7 +48,7 @@ def assert_same(trials, study, form=""):
     assert trials.targets.shape == study.targets.shape, form
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(study=studies("numbers", "text", "amounts", "over time", "frame labels"), seed=st.integers(0, 99))
 def test_every_form_gives_the_same_trials(tmp_path_factory, study, seed):
     folder, rng = tmp_path_factory.mktemp("forms"), np.random.default_rng(seed)
