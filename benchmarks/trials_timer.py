@@ -14,32 +14,29 @@ import numpy as np
 
 from protocols import predict, trials
 
-TRIALS, FRAMES, EPOCHS = 2000, 40, 3
+TRIALS, FRAMES, EPOCHS = 2000, 40, 2
 
 
-def seconds(call: Callable[[], Any]) -> float:
-    started = time.process_time()
-    call()
-    return time.process_time() - started
+def seconds(call: Callable[..., Any], *arguments: Any, **options: Any) -> float:
+    """The best of two."""
+    times = []
+    for _ in range(2):
+        started = time.process_time()
+        call(*arguments, **options)
+        times.append(time.process_time() - started)
+    return min(times)
 
 
 def main() -> None:
     """A call for few trials is subtracted from one for many, which leaves out the time to build the network."""
     rng = np.random.default_rng(0)
     inputs, labels = rng.normal(size=(TRIALS, FRAMES, 1)), np.arange(TRIALS) % 10
-    given: dict[str, Any] = {
-        "test": (inputs[:20], labels[:20]),
-        "hidden": [120, 120],
-        "kind": "labels",
-        "progress": False,
-    }
-    result = trials((inputs, labels), epochs=1, **given)
-    short, long = (seconds(lambda n=n: trials((inputs, labels), epochs=n, **given)) for n in (1, 1 + EPOCHS))  # type: ignore[misc]
-    many = np.tile(inputs, (2 * EPOCHS + 1, 1, 1))
-    predict(result, inputs[:20])
-    few, more = (seconds(lambda x=x: predict(result, x)) for x in (inputs, many))  # type: ignore[misc]
-    found = {"training": (long - short) / EPOCHS, "predict": (more - few) / (2 * EPOCHS)}
-    print(json.dumps({name: 1e6 * value / TRIALS for name, value in found.items()}))
+    few = inputs[:20], labels[:20]
+    given: dict[str, Any] = {"test": few, "hidden": [120, 120], "kind": "labels", "epochs": EPOCHS, "progress": False}
+    result = trials((inputs[:400], labels[:400]), **given)
+    training = (seconds(trials, (inputs, labels), **given) - seconds(trials, few, **given)) / EPOCHS
+    predicting = (seconds(predict, result, np.tile(inputs, (EPOCHS, 1, 1))) - seconds(predict, result, few[0])) / EPOCHS
+    print(json.dumps({"training": 1e6 * training / (TRIALS - 20), "predict": 1e6 * predicting / (TRIALS - 10)}))
 
 
 if __name__ == "__main__":

@@ -157,6 +157,20 @@ def test_gates_in_any_brian_script():
     assert_agree(script)
 
 
+def test_a_group_that_moves_in_every_third_step():
+    def script():
+        model = """due = int(t_in_timesteps % 3 == 1) : 1
+                   dv/dt = due*(sin(v) - exp(-v))/ms : 1
+                   dc/dt = v/ms : 1"""
+        group = b2.NeuronGroup(300, model, method="euler")
+        group.v = "i/300."
+        b2.Network(group).run(0.8 * ms, namespace={})
+        assert "== 0) {" in getattr(b2.get_device(), "source", "== 0) {")
+        return group.v[:], group.c[:]
+
+    assert_agree(script, np.float32, 1e-5)
+
+
 def test_a_promise_leaves_out_what_only_learning_reads(fused):
     def outcome(promised, recorded=(), plastic=0):
         source = b2.NeuronGroup(3, "r = sin(t/ms + i) : 1")

@@ -73,8 +73,10 @@ class Translator:
         lane: str | None,
         look_up: Callable[[str], Value],
         draw: Callable[[str], Value],
+        once: Callable[[Value], Value],
     ) -> None:
         self.kernel, self.variables, self.lane, self.look_up, self.draw = kernel, variables, lane, look_up, draw
+        self.once = once  # keeps a costly vector for its next use
         self.foreign = ForeignFunctions(kernel, owner)
         self.vector_type = f"bf::Vector<{lane}>"
         self.element = "-1"
@@ -185,7 +187,7 @@ class Translator:
             if built_in == "clip":
                 is_bounded = not (values[2].needs_double or "inf" in values[2].code)
                 return replace(value, needs_double=value.needs_double and not is_bounded)
-            return replace(value, needs_double=False) if built_in in BOUNDED else value
+            return self.once(replace(value, needs_double=False)) if built_in in BOUNDED else value
         if vector or (self.lane and self.element != "-1" and (function.auto_vectorise or not function.stateless)):
             raise NotVectorisable
         codes = [value.code for value in values] + [self.element] * function.auto_vectorise

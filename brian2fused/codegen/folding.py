@@ -102,8 +102,11 @@ class _Values:
             self.fixed[holder] = 0
 
 
-def folded(code: Code, fixed: Fixed) -> tuple[list[Statement], dict[ArrayVariable, int]]:
-    """The statements that still change something, and the arrays that are known after they have run."""
+def folded(code: Code, fixed: Fixed, vanishing: str = "") -> tuple[list[Statement], dict[ArrayVariable, int]]:
+    """The statements that still change something, and the arrays that are known after they have run.
+
+    A temporary that is `vanishing` is zero too.
+    """
     values, kept, drawing = _Values(code, fixed), [], stateful(code)
     for line in code.statements:
         names = get_identifiers(line.expr)
@@ -118,7 +121,7 @@ def folded(code: Code, fixed: Fixed) -> tuple[list[Statement], dict[ArrayVariabl
             continue
         if not is_array and value not in (0, 1) and _is_whole(line):
             value = object()
-        values.assign(line.var, value)
+        values.assign(line.var, 0 if line.var == vanishing else value)
         expression = ast.unparse(node)
         if names <= get_identifiers(expression):
             kept.append(line)
@@ -156,3 +159,25 @@ def compared(code: Code) -> set[ArrayVariable]:
     nodes = (node for line in code.statements for node in ast.walk(_parsed(line.expr)) if isinstance(node, ast.Compare))
     names = {side.id for node in nodes for side in (node.left, *node.comparators) if isinstance(side, ast.Name)}
     return {variable for name, variable in code.arrays.items() if name in names}
+
+
+def _effort(statements: list[Statement]) -> int:
+    nodes = (node for line in statements if not line.scalar for node in ast.walk(_parsed(line.expr)))
+    return sum(8 if isinstance(node, ast.Call) else isinstance(node, ast.BinOp) for node in nodes)
+
+
+def shortcut(code: Code, is_uniform: Callable[[str], bool]) -> tuple[str, list[Statement]] | None:
+    """A uniform temporary that holds a condition, and the statements that remain when it is 0, if that halves the work.
+
+    So it is with a neuron that moves only in every n-th step.
+    """
+    targets = [line.var for line in code.statements]
+    if any(variable.scalar for variable in code.writes):
+        return None
+    for line in code.statements:
+        is_condition = any(isinstance(node, ast.Compare) for node in ast.walk(_parsed(line.expr)))
+        if is_condition and line.var not in code.arrays and targets.count(line.var) == 1 and is_uniform(line.var):
+            remaining = feeding(code, folded(code, {}, line.var)[0], set())
+            if 2 * _effort(remaining) < _effort(code.statements):
+                return line.var, remaining
+    return None

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from brian2.core.variables import Constant
 
 from .. import cost
+from .folding import shortcut
 from .kernel import Kernel, nest
 from .statements import Body, Code, apart_by_type
+
+SMALLEST_SHORTCUT = 200  # elements that are worth compiling a second loop
 
 
 def _length(kernel: Kernel, variable: Any) -> str:
@@ -30,6 +34,18 @@ def events(kernel: Kernel, space: Any, written: bool = False) -> tuple[str, str]
     return pointer, f"{pointer}[{kernel.integer('last', lambda: space.size - 1)}]"
 
 
+def _with_shortcut(kernel: Kernel, body: Body, count: str) -> list[str]:
+    """The body's loop, and a cheaper one for the steps in which a uniform condition fails."""
+    found = shortcut(body.code, lambda name: not body.value(name).vector)
+    if found is None:
+        return body.shared_loop(count)
+    cheap = Body(kernel, replace(body.code, statements=found[1]), body.lane)
+    return [
+        *nest(f"if ({body.value(found[0]).code} == 0) {{", [*cheap.before, *cheap.shared_loop(count)]),
+        *nest("else {", body.shared_loop(count)),
+    ]
+
+
 def state_update(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None:
     size = int(code.variables["N"].item())
     count, independent = _length(kernel, code.variables["N"]), True
@@ -37,6 +53,8 @@ def state_update(kernel: Kernel, code: Code, options: Mapping[str, Any]) -> None
         body = Body.fastest(kernel, part, size, _fixed_size(code))
         independent &= body.independent
         loop = body.loop("0", count) if count == "1" else body.shared_loop(count)
+        if body.lane and size >= SMALLEST_SHORTCUT and not (kernel.draws or kernel.has_user_code):
+            loop = _with_shortcut(kernel, body, count)
         kernel.stage(nest("{", [*body.before, *loop]), body.writes)
     kernel.work = independent * cost.of_update(size)
 

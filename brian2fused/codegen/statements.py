@@ -111,7 +111,8 @@ class Body:
         self.independent = True  # whether threads may share out the elements
         self.writes: set[str] = set()  # the pointers through which it stores
         self._only_assigned = code.writes - code.reads
-        self._translator = Translator(kernel, code.variables, code.owner, lane, self.value, self._draw)
+        self._translator = Translator(kernel, code.variables, code.owner, lane, self.value, self._draw, self._kept)
+        self._calls: dict[str, str] = {}
         self._once = self._translator.hoisted
         self._each: list[str] = []
         self._values: dict[Any, Value] = {}
@@ -232,6 +233,15 @@ class Body:
             self._each.append(f"auto {local} = bf::load({pointer} + {index}, _n);")
         return Value(local, kind, vector=True)
 
+    def _kept(self, value: Value) -> Value:
+        """A local for a function's vector. The compiler does not see that two calls with a branch inside are equal."""
+        if not value.vector:
+            return value
+        if value.code not in self._calls:
+            self._calls[value.code] = self.kernel.fresh("call")
+            self._each.append(f"const auto {self._calls[value.code]} = {value.code};")
+        return replace(value, code=self._calls[value.code])
+
     def _draw(self, distribution: str) -> Value:
         self.independent, self.kernel.draws = False, True
         call = f"bf::{distribution}(context)"
@@ -310,6 +320,7 @@ class Body:
             local = self.kernel.fresh(self._hint(name))
             self._values[key] = Value(local, kind, vector, value.needs_double)
             return f"{'auto' if vector else SCALAR_TYPES[kind]} {local} = {code};"
+        self._calls = {call: local for call, local in self._calls.items() if known.code not in call}
         if value.needs_double and not vector:
             self._values[key] = replace(known, needs_double=True)
         guard = getattr(self.code.variables.get(name), "conditional_write", None)

@@ -18,6 +18,7 @@ from .one_pass import OnePass, fits_a_pass, has_small_batch
 from .operands import SynapseKernel, shared_for
 from .sums import DenseSum
 
+SHORT_ROW = 32  # the sums over such rows stay in registers, as each would wait for its own last store
 LARGEST_STRIP = 16_384  # synapses; it lies on the stack
 
 
@@ -132,6 +133,11 @@ class DenseKernel(SynapseKernel):
         body = Body.fastest(self, code, post) if same_type else Body(self, code)
         self.work *= body.independent
         term, place = body.numbers("term"), places[self.side][1:]
+        if self.side == "post" and body.lane and post <= SHORT_ROW:
+            rows = nest(f"for (int64_t i = 0; i < {pre}; i++) {{", [*body.inside, f"sum += {term};"])
+            each = [f"bf::Vector<{body.lane}> sum{{}};", *rows, f"bf::store({out} + {place}, sum, _n);"]
+            columns = nest(f"bf::sweep<{body.lane}>(0, {post}, [&](int64_t _idx, int _n) BF_LAMBDA {{", each, "});")
+            return self.stage([*body.before, *nest(shared_for("b", batch), columns)], {out})
         if self.side == "pre":
             zero = f"bf::Vector<{body.lane}>{{}}" if body.lane else "0.0"
             add = f"sum += bf::first_lanes<{body.lane}>(_n) ? {term} : {zero};" if body.lane else f"sum += {term};"
@@ -151,7 +157,7 @@ class DenseKernel(SynapseKernel):
         else:
             outer, count, inner, length = "i", pre, "b", batch
         loop = nest(f"for (int64_t {inner} = 0; {inner} < {length}; {inner}++) {{", each)
-        self.stage([*body.before, *nest(shared_for(outer, count), loop)], {out})
+        return self.stage([*body.before, *nest(shared_for(outer, count), loop)], {out})
 
     def _strip_rows(self) -> int:
         """About as many rows as stay in cache, in an even number of strips so that two threads get equal shares."""

@@ -30,6 +30,11 @@ BF_LANEWISE2(pow) BF_LANEWISE2(mod) BF_LANEWISE2(floordiv)
 template <class V> BF_INLINE Mask<V> sign_bit() { return (Mask<V>)(-V{}); }
 template <class V> BF_INLINE IfVector<V> abs(V x) { return (V)((Mask<V>)x & ~sign_bit<V>()); }
 
+#if defined(__AVX512F__)  // these pass NaN on too, in half the instructions
+BF_INLINE Floats clip(Floats x, Floats low, Floats high) { return _mm512_min_ps(high, _mm512_max_ps(low, x)); }
+BF_INLINE Doubles clip(Doubles x, Doubles low, Doubles high) { return _mm512_min_pd(high, _mm512_max_pd(low, x)); }
+#endif
+
 #if defined(__AVX512VP2INTERSECT__) && !defined(__tigerlake__)  // AMD's Zen 5, which older compilers cannot name
 constexpr bool FAST_DIVIDER = true;
 #else
@@ -92,6 +97,9 @@ template <class V> BF_INLINE IfVector<V> exp(V x) {
     const V limit = splat<V>(SINGLE<V> ? 110 : 800);
     Mask<V> n;
     const V fraction = reduced_expm1(clip(x, -limit, limit), n) + 1;
+#if defined(__AVX512F__)
+    if constexpr (SINGLE<V>) return _mm512_scalef_ps(fraction, _mm512_cvtepi32_ps((__m512i)n));
+#endif
     return fraction * two_to<V>(n >> 1) * two_to<V>(n - (n >> 1));  // two factors, to overflow and underflow properly
 }
 

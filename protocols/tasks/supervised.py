@@ -159,7 +159,7 @@ def build(settings: DataSettings) -> Experiment:
     if settings.test_layout == FOLLOWING and schedule.training:
         states.note_at(schedule.training_steps)
 
-    score = Score(circuit, output, {"cost": "cost_pre"})
+    score = Score(circuit, output, {"cost": "cost_pre"}) if schedule.training else None
     scored_frames = (parts.train.known & parts.train.last(settings.last_frames)).any(axis=-1).sum()
     samples = max(scored_frames / max(len(parts.train), 1) * schedule.epoch * batch, 1)
 
@@ -177,7 +177,7 @@ def build(settings: DataSettings) -> Experiment:
     def collect() -> tuple[Variables, Variables]:
         metrics, variables = _test_scores(settings, answers())
         numbers = {"kind": settings.kind, **metrics, "learning_rate": settings.rate}
-        losses = score["cost"][: settings.epochs] / samples
+        losses = np.zeros(0) if score is None else score["cost"][: settings.epochs] / samples
         variables |= _coding_variables(coding) | {
             "epoch": labelled("epoch", np.arange(1, settings.epochs + 1)),
             "train_loss": labelled("epoch", losses),
@@ -193,7 +193,7 @@ def build(settings: DataSettings) -> Experiment:
         [network],
         steps=steps,
         epoch_steps=max(schedule.sequence_steps * schedule.epoch, 500 if schedule.training else 10_000),
-        status=lambda: (None, score.latest(int(samples)) if schedule.training else ""),
+        status=lambda: (None, "" if score is None else score.latest(int(samples))),
         collect=collect,
         remedy=f"Try a lower learning rate (it is {settings.rate:g}){stable}.",
         record=record if settings.records_frames else None,
