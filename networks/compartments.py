@@ -76,12 +76,16 @@ def _moved_at_start(equations: Equations, output: str, start: str) -> set[str]:
 
 
 def dynamics_of(
-    compartment: Compartment, shape: tuple[int, int], rng: np.random.Generator, start: str = "zero"
+    compartment: Compartment,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    start: str = "zero",
+    resting_input: np.ndarray | None = None,
 ) -> Dynamics:
     """`shape` is (batch, neurons). Neurons that spike always start at rest."""
     check_compartment(compartment)
     equations, values, resting = compartment.equations, dict(compartment.values), []
-    rest = compartment.resting_values()
+    rest = compartment.resting_values() if resting_input is None else compartment.resting_values_under(resting_input)
 
     def assignment(state: str, value: np.ndarray | float) -> Statement:
         dimension = compartment.real_equations[state].dim

@@ -12,18 +12,21 @@ import numpy as np
 from brian2 import Equations
 
 from neuron_models import NEURONS, RATE, NeuronModel
+from neuron_models.activations import activation_expression
 from neuron_models.editing import flagged, identifiers, reads, written
 from neuron_models.error_compartment import axon_has_gain
 from neuron_models.errors import warn
 from neuron_models.parsing import parse, parse_statements
 from neuron_models.spikes import surrogate_of
 from plasticity import RULES, Optimiser, Rule
+from plasticity.objectives import doubts_about
 from plasticity.rule import FORWARD, LAYER_PARTS
 
 from .build import LayeredNetwork
 from .graph import Graph, Node, Role
 
 _SUFFIX = re.compile(r"(_im)?(_neuron|_memory_rule|_rule|_optimiser|_delta|_pre|_post)?$")
+_AFTER_A_SPIKE = re.compile(r"_after_(pre|post)_spike\d*$")  # the lines that stand for on_pre and on_post
 
 
 def _stems(names: Iterable[str]) -> set[str]:
@@ -121,7 +124,7 @@ def _unread(graph: Graph, watched: Collection[str]) -> list[str]:
     messages = []
     for reading in readings:
         own = {name for name in read if name not in reading.foreign or name in _stems(watched)}
-        if names := reading.unread(own):
+        if names := [name for name in reading.unread(own) if not _AFTER_A_SPIKE.search(name)]:
             subject = ", ".join(f"'{name}'" for name in names)
             it = "has no effect: nothing reads it" if len(names) == 1 else "have no effect: nothing reads them"
             messages.append(f"In {reading.title}, {subject} {it}. {reading.ran}")
@@ -148,6 +151,11 @@ def _of_surrogate(graph: Graph, node: Node) -> Iterator[str]:
     takers = [other for other in graph.nodes if other.has_neurons and other.model.surrogate == model.surrogate]
     if takers == [graph.output] and all(model.surrogate != shipped.surrogate for shipped in NEURONS.values()):
         yield f"The surrogate of '{model.name}' neurons has no effect: the output's error is the loss's slope."
+
+
+def _of_error_model(graph: Graph, node: Node) -> Iterator[str]:
+    if node.role is Role.MEMORY and node.model.own_error_model is not None:
+        yield f"The error model of '{node.model.name}' neurons has no effect: a memory's errors have no dynamics."
 
 
 def _of_axon(graph: Graph, node: Node) -> Iterator[str]:
@@ -178,6 +186,11 @@ def _of_parts(graph: Graph, rule: Rule) -> Iterator[str]:
 
 def _of_short_term_states(rule: Rule) -> Iterator[str]:
     lines = rule.synaptic
+    for name in sorted({*flagged(lines, "per copy")} & {*flagged(lines, "persistent")}):
+        yield (
+            f"The synapses' '{name}' has a value in each copy, so it is not learned: it is never reset, goes on in a "
+            "test, and is not saved. Flag it only '(per copy)' or only '(persistent)'."
+        )
     for name in sorted(reads(lines, FORWARD, through_states=True) & lines.diff_eq_names - {"w"}):
         if not {"per copy", "persistent", "batch mean"} & set(lines[name].flags):
             yield (
@@ -204,8 +217,10 @@ def _never_set(network: LayeredNetwork, rule: Rule) -> Iterator[str]:
 def _messages(network: LayeredNetwork, watched: Collection[str]) -> Iterator[str]:
     graph = network.graph
     yield from _unread(graph, watched)
+    if graph.rule is not None:
+        yield from doubts_about(graph.loss, activation_expression(graph.output.activation))
     for node in graph.nodes:
-        for check in (_of_learned, _of_surrogate, _of_axon) if node.has_neurons else ():
+        for check in (_of_learned, _of_surrogate, _of_error_model, _of_axon) if node.has_neurons else ():
             yield from check(graph, node)
     for rule in _rules_of(graph):
         yield from (*_of_parts(graph, rule), *_of_short_term_states(rule), *_never_set(network, rule))

@@ -13,7 +13,7 @@ from brian2 import Clock, Equations, Quantity
 from neuron_models import InputError, NeuronModel
 from neuron_models.activations import Activation
 from neuron_models.errors import unknown
-from neuron_models.parsing import parse
+from neuron_models.parsing import COMPLEX_FUNCTIONS, parse
 from neuron_models.values import Value
 from plasticity import SQUARED_ERROR, Loss, Optimiser, Rule
 
@@ -163,6 +163,13 @@ class Graph:
         if node.shows and all(edge.keeps_traces for edge in self.leaving(node)):
             return [edge for edge in self.leaving(node) if self.is_forward(edge)]
         return [edge for edge in self.leaving(node) if not edge.keeps_traces]
+
+    def is_complex(self, rule: Rule | None) -> bool:
+        """Not if the rule's `I` can be the neurons' own, such as a current."""
+        if rule is None or not rule.is_complex:
+            return False
+        is_taken = any("I" in node.model.names for node in self.nodes if node.has_neurons)
+        return not is_taken or bool(rule.neuronal_names & COMPLEX_FUNCTIONS.keys())
 
     def has_bias(self, node: Node) -> bool:
         return any(edge.target is node and edge.is_bias for edge in self.edges)

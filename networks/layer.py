@@ -14,6 +14,7 @@ from neuron_models.compartment import Compartment
 from neuron_models.derivative import derivative
 from neuron_models.editing import as_equations, as_text, changed, fresh, identifiers, rename, substitute, without
 from neuron_models.error_compartment import steady_gain
+from neuron_models.numeric import as_numbers, evaluate
 from neuron_models.parsing import parse
 from neuron_models.sensitivities import Sensitivities
 from neuron_models.stability import phase_delay
@@ -79,6 +80,11 @@ class Layer(LayerGroup):
 
     # --- The parts ---
 
+    @property
+    def _places(self) -> dict[str, str]:
+        """Brian's `i` and `N`, counted within one copy of the batch."""
+        return {"i": f"(i % {self.node.size})", "N": f"{self.node.size}.0"}
+
     def _add_interventions(self) -> None:
         """What an experiment does to it: `heard` is 0 for a silenced neuron, and `stimulus` is added to the input."""
         circuit, size = self.circuit, self.node.size
@@ -93,7 +99,7 @@ class Layer(LayerGroup):
                 self.activation = f"heard*({self.activation})"
         if self.is_stimulated:
             expression, values = circuit.stimulate[self.name]
-            line = f"stimulus = {substitute(expression, {'i': f'(i % {size})', 'N': str(size)})} : 1 (constant over dt)"
+            line = f"stimulus = {substitute(expression, self._places)} : 1 (constant over dt)"
             self.parts.append(Part("experiment", parse(line), values, ["stimulus"]))
             if not self.node.has_neurons:
                 self.frame.append("r_stimulated = r + stimulus : 1")
@@ -111,7 +117,7 @@ class Layer(LayerGroup):
 
     def _loss_lines(self) -> Equations:
         """With an activation at the output, the loss takes the rate for `u`, and its slope follows the chain rule."""
-        lines = as_equations(as_text(self.graph.loss.equations))
+        lines = rename(as_equations(as_text(self.graph.loss.equations)), self._places)
         if self.activation == "u":
             return lines
         lines = rename(lines, {"u": "r"})
@@ -128,15 +134,23 @@ class Layer(LayerGroup):
         self.parts.append(Part("task", equations, values, provides))
 
     def _axon(self, values: Mapping[str, Value]) -> Dynamics:
-        """An axon that only changes the timing has no part in the gradient."""
+        """An axon that only changes the timing has no part in the gradient. Any other rests with its neuron."""
         assert self.node.axon is not None
         compartment = Compartment.axon(self.node.axon, values, self.circuit.dt)
-        dynamics, self.sent = dynamics_of(compartment, self.shape, self.rng), "sent"
-        if (gain := steady_gain(compartment)) is not None:
+        gain, self.sent = steady_gain(compartment), "sent"
+        resting_rate = self._resting_rate() if gain and compartment.equations.diff_eq_names else None
+        dynamics = dynamics_of(compartment, self.shape, self.rng, resting_input=resting_rate)
+        if gain is not None:
             names = {name: f"{name}_of_axon" for name in gain.equations}
             self._axon_gain, self.outgoing = substitute(gain.expression, names), "sent"
             dynamics = replace(dynamics, equations=as_equations(dynamics.equations, rename(gain.equations, names)))
         return dynamics.renamed({"r": self.rate})
+
+    def _resting_rate(self) -> np.ndarray | None:
+        if self.neuron is None:
+            return None
+        voltage = self.neuron.system(typical=False)(self.neuron.start_point())[..., -1]
+        return evaluate(self.activation, as_numbers(self.frame_values) | {"u": voltage})
 
     def _add_neuron(self) -> None:
         node = self.node
@@ -148,8 +162,8 @@ class Layer(LayerGroup):
                 self.add_dynamics("neuron", axon, ["sent"], self._axon_gain)
             return
         model, values = node.model, node.model.draw_values(node.size, self.rng)
-        axon_dynamics = None if node.axon is None else self._axon(values)
         self.neuron = Compartment.of(model, values, self.circuit.dt)
+        axon_dynamics = None if node.axon is None else self._axon(values)
         voltage = dynamics_of(self.neuron, self.shape, self.rng, self.graph.start)
         voltage = voltage.renamed({"xi": fresh("xi_u", voltage.equations.identifiers)})
         self.spiking = model if model.threshold is not None else None
@@ -182,12 +196,12 @@ class Layer(LayerGroup):
             self.add_dynamics("error" if state == "delta" else state, maker.make(state), [state])
             self.error_kind = maker.kind
         self.add_rule_part("rule", rule, lines, compartments)
-        for name in sorted(lines.identifiers & rule.layer_names - lines.names - {*compartments}):
-            raise InputError(f"The rule uses '{name}' in '{self.name}', but defines it only in other layers.")
+        if lacking := lines.identifiers & rule.layer_names - lines.names - {*compartments}:
+            raise InputError(f"The rule uses '{min(lacking)}' in '{self.name}', but defines it only in other layers.")
 
     def add_rule_part(self, kind: str, rule: Rule, lines: Equations, compartments: list[str]) -> None:
-        if "outgoing" in rule.requested:
-            lines = rename(lines, {"outgoing": self.outgoing})
+        meant = self._places | {"outgoing": self.outgoing}
+        lines = rename(lines, {name: code for name, code in meant.items() if name in rule.requested})
         self.own_names[kind] = {*lines.names, *compartments}
         provides = ("delta", "nudge", *(f"f_{state}" for state in rule.compartments))
         values = drawn(rule.parameters, self.node.size, self.circuit.rng(f"{self.name} {kind}"))
@@ -239,7 +253,7 @@ class Layer(LayerGroup):
             names |= {"slope", "y", "cost", "cost_slope", "sending_slope", *(rule.requested & ON_REQUEST)}
             names |= {"delta", "nudge"} & rule.layer_names
             names |= {name for state in rule.compartments for name in (state, f"f_{state}")}
-            names |= {"I", "real", "imag", "conj"} if rule.is_complex else set()
+            names |= {"I", "real", "imag", "conj"} if graph.is_complex(rule) else set()
         return names
 
     def _transit(self) -> Quantity:
@@ -307,7 +321,7 @@ class Layer(LayerGroup):
         slopes = self._slope_lines() if node.has_errors else []
         equations = self.joined(*self.frame, *self._rate_lines(), *slopes, *self.requested_lines())
         found = [(edge, name) for each in self.rate_inlets.values() for edge, name in each.items()]
-        is_complex = node.rule is not None and node.rule.is_complex and node.has_neurons
+        is_complex = self.graph.is_complex(node.rule) and node.has_neurons
         self.build(
             equations,
             self.frame_values,

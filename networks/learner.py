@@ -41,6 +41,7 @@ class Learner:
         counts = "updates" in (schedule.identifiers | self._equations.identifiers) - optimiser.names
         schedule = schedule if "updates" in optimiser.names else as_equations(schedule, "updates : 1")
         self._shared = list(schedule)
+        self._sums: set[str] = set()  # of gradients, which go on between updates
         self._scope = Scope([Part("optimiser", schedule, typical(optimiser.parameters))], {"stream"})
         self.group = circuit.scalars(name, self._scope.equations(), self._scope.values())
         circuit.written.append(Written("optimiser", schedule, self._scope.names("optimiser"), self.group))
@@ -59,6 +60,7 @@ class Learner:
             if self.sums_up:
                 total, earlier = f"total_{gradient}", f"earlier_{gradient}"
                 equations.append(parse(SUMMING.format(total=total, earlier=earlier, gradient=gradient)))
+                self._sums.add(earlier)
                 gradient = total
             equations.append(rename(self._equations, names | {"w": parameter, "grad": gradient}))
             taken |= equations[-1].names
@@ -68,7 +70,7 @@ class Learner:
         """That part's equations in the group's names. However they are written, they rest while the signal is 0."""
         equations = scope.parts["optimiser"].equations
         names = scope.names("optimiser") if names is None else names
-        states = [names[name] for name in equations.diff_eq_names if not (self.sums_up and name.startswith("earlier_"))]
+        states = [names[name] for name in equations.diff_eq_names - self._sums]
         return gated(rename(equations, names), states, f"int({self.signal} > 0)")
 
     def supply(self, group: NeuronGroup, scope: Scope) -> None:

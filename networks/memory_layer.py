@@ -16,6 +16,7 @@ from neuron_models.parsing import Statement, parse_statements
 from neuron_models.sensitivities import Sensitivities
 from neuron_models.spikes import gap_of
 from plasticity import Rule, rtrl
+from plasticity.rule import FORWARD
 
 from .circuit import Circuit
 from .compartments import Dynamics, dynamics_of
@@ -28,7 +29,8 @@ from .scope import Scope
 
 def derive(circuit: Circuit, node: Node) -> Sensitivities:
     """With the parameters that the layer's neurons will draw."""
-    return Sensitivities(node.model, node.model.draw_values(node.size, circuit.rng(node.name)))
+    own_forward = node.rule is not None and bool(node.rule.synaptic.names & set(FORWARD))
+    return Sensitivities(node.model, node.model.draw_values(node.size, circuit.rng(node.name)), not own_forward)
 
 
 def _check_rule(rule: Rule) -> None:
@@ -59,7 +61,9 @@ class MemoryLayer(Layer):
         self.suffixes = ("", "_im") if model.is_complex else ("",)
         self.neuron = Compartment.of(model, model.draw_values(node.size, self.rng), self.circuit.dt)
         dynamics = dynamics_of(self.neuron, self.shape, self.rng)
-        dynamics.values = {name: value for name, value in dynamics.values.items() if name not in model.learned}
+        dynamics.values = {
+            name: value for name, value in dynamics.values.items() if name not in own.dynamics.names | {*model.learned}
+        }
         dynamics.first |= own.starting_values(self.neuron.values)
         dynamics.equations = as_equations(own.dynamics, *(f"{name} : 1" for name in own.learned.values()))
         self.spiking = model if model.threshold is not None else None
@@ -68,6 +72,7 @@ class MemoryLayer(Layer):
         )
         if self.is_traced:
             dynamics.equations = as_equations(dynamics.equations, own.derivatives, own.neuron)
+            dynamics.resting += own.at_start
             if self.spiking is not None:
                 dynamics.values[own.rest_gap] = self._gap_at_rest(dynamics)
         provides = ("u",) if own.is_holomorphic or not model.is_complex else ("u", "u_im")
@@ -77,10 +82,7 @@ class MemoryLayer(Layer):
         """How far each neuron starts below its threshold, which is the surrogate's width."""
         assert self.neuron is not None
         system, gap = self.neuron.system(typical=False), gap_of(self.node.model)
-        start = self.neuron.resting_values()
-        start |= self.neuron.initial_numbers(self.neuron.values, start)
-        point = np.stack(np.broadcast_arrays(*(start[name] for name in system.states), 0.0), axis=-1)
-        below = -evaluate(gap, system.at(point))
+        below = -evaluate(gap, system.at(self.neuron.start_point()))
         if not (below > 0).all():
             raise InputError(
                 f"'{self.neuron.name}' neurons start at or above their threshold, so the surrogate has no width. Start "

@@ -12,6 +12,7 @@ from brian2fused import DenseSynapses
 from brian2fused.dense.synapses import gains_from_a_list
 from neuron_models import InputError
 from neuron_models.complex_numbers import imaginary, split_complex
+from neuron_models.derivative import change_of
 from neuron_models.editing import (
     as_equations,
     changed,
@@ -105,6 +106,9 @@ class Synapses:
         self._lines = without(lines, {"w"} & lines.parameter_names)
         descends = rule is not None and rule.uses_optimiser and "grad" in lines and bool(self.weights)
         self._descends = descends and self.learner is not None
+        if self._descends and "grad" in lines.subexpr_names and not lines["grad"].flags:  # one for all copies
+            averaged = Equations([changed(lines["grad"], flags=["batch mean"])])
+            self._lines = as_equations(without(self._lines, ["grad"]), averaged)
 
     def _trace_lines(self) -> Equations:
         """A memory's eligibility traces, and the errors that it passes down, in the names of the two layers."""
@@ -120,7 +124,11 @@ class Synapses:
             lines = as_equations(lines, f"{inlet} = {rtrl.feedback_through_memory(own)} : 1 (summed)")
         names = {f"{name}_post": f"{self.target.scope.name('neuron', name)}_post" for name in own.names}
         names |= {f"{name}_pre": f"{name}_for{edge.target.tag}_pre" for name in own.source}
-        return rename(lines, names | {"r_pre": f"{self.source.sent}_pre"})
+        if self._forward and "eligibility" in lines:  # driven by what w adds to the rule's own sum, unless it is flat
+            code = dict(self._lines.get_substituted_expressions(include_subexpressions=True))[self._forward].code
+            self._lines = as_equations(self._lines, f"forward_by_w = {change_of(code, {'w': '1.0'}) or 'r_pre'} : 1")
+            names["r_pre"] = "forward_by_w"
+        return rename(lines, {"r_pre": f"{self.source.sent}_pre"} | names)
 
     def _scope(self) -> Scope:
         traces, parts = self._trace_lines(), []
@@ -147,6 +155,8 @@ class Synapses:
         layer, rule = self.source if side == "pre" else self.target, self.rule
         assert rule is not None
         is_own = stem in rule.layer_names or stem in rule.compartments
+        if stem == "i" and not is_own:
+            return f"index_{side}"
         if stem == "delta" and side == "pre" and not layer.node.has_neurons:  # the task sets it, whatever its error
             return "0"
         if is_own and stem not in layer.own_names[self.kind]:
@@ -172,7 +182,8 @@ class Synapses:
         foreign = [
             name for name in names if name.endswith(("_pre", "_post")) and name not in own and names[name] == name
         ]
-        return names | {name: self._neuronal_name(name) for name in foreign}
+        as_in_brian = {"i": "index_pre", "j": "index_post"} if "j" in names.keys() - own else {}
+        return names | as_in_brian | {name: self._neuronal_name(name) for name in foreign}
 
     def _rate_lines(self) -> Equations:
         """The sums that carry rates. A rule may write its own, onto ``basal_post``."""
@@ -189,7 +200,7 @@ class Synapses:
             lines = as_equations(
                 lines, f"{source.rate_inlets['top_down'][edge]}_pre = w*{target.sent}_post : 1 (summed)"
             )
-        if self.rule is not None and self.rule.is_complex and edge.source.has_neurons and not edge.keeps_traces:
+        if self.graph.is_complex(self.rule) and edge.source.has_neurons and not edge.keeps_traces:
             return split_complex(lines, [f"{source.sent}_pre", f"{target.sent}_post"])
         return lines
 

@@ -163,6 +163,9 @@ def starting_weights(
         cut = int((~np.isclose(limits.imposed(limits.signed(given)), limits.signed(given))).sum())
         if cut and connection.weights is not None:
             warn(f"{cut:,} of the weights given in {connection} lie beyond its bounds, and start at the nearest bound.")
+        against = int((limits.signed(given.real) > 0)[given.real < 0].sum())
+        if against and connection.weights is not None and not isinstance(connection.weights, str):
+            warn(f"{against:,} of the weights given in {connection} are negative but excitatory. Their sizes count.")
     return [limits.imposed(limits.signed(part)) for part in parts]
 
 

@@ -231,6 +231,21 @@ class Compartment:
             raise InputError(self.no_single_rest() + " " + ASK_FOR_INITIAL % "': ..., '".join(free))
         return {name: points[..., k] for k, name in enumerate(system.states) if name not in self.initial}
 
+    def start_point(self, held_input: float | np.ndarray = 0.0) -> np.ndarray:
+        """Where each neuron's sequence starts, as a point of its `system` with that input."""
+        start, system = self.resting_values(), self.system(typical=False)
+        start |= self.initial_numbers(self.values, start)
+        columns = [*(start[name] for name in system.states), held_input + np.zeros(system.shape)]
+        return np.stack(np.broadcast_arrays(*columns), axis=-1, dtype=float)
+
+    def resting_values_under(self, held_input: np.ndarray) -> Numbers:
+        """As `resting_values`, for an input that is not 0 at rest."""
+        system = self.system(typical=False)
+        points = rest.relaxed(system, self.start_point(held_input)) if held_input.any() else None
+        if points is None or not rest.is_fixed(system, points).all():
+            return self.resting_values()
+        return {name: points[..., k] for k, name in enumerate(system.states) if name not in self.initial}
+
     @staticmethod
     def _warn_of_zero_start(reason: str, states: list[str]) -> None:
         warn(f"{reason} They start with every state at 0. {ASK_FOR_INITIAL % states[0]}")

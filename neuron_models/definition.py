@@ -117,6 +117,11 @@ class Definition:
         return {*self.dynamics.names, *parse(self.axon).names, *self.parameters, *self.constants}
 
     @property
+    def aliases(self) -> dict[str, str]:
+        """The parameters that share another's value, each with that other's name."""
+        return {name: value for name, value in self.parameters.items() if isinstance(value, str)}
+
+    @property
     def persistent(self) -> list[str]:
         return flagged(parse(self.equations), "persistent") + flagged(parse(self.axon), "persistent")
 

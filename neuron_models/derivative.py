@@ -80,6 +80,16 @@ def _has_exp(node: ast.expr) -> bool:
     return any(isinstance(part, ast.Call) and _name_of(part) == "exp" for part in ast.walk(node))
 
 
+def _is_infinite(node: ast.expr) -> bool:
+    """``inf`` with any sign and unit."""
+    match node:
+        case ast.UnaryOp(operand=operand) | ast.BinOp(op=ast.Div(), left=operand):
+            return _is_infinite(operand)
+        case ast.BinOp(op=ast.Mult(), left=left, right=right):
+            return _is_infinite(left) or _is_infinite(right)
+    return isinstance(node, ast.Name) and node.id == "inf"
+
+
 def _without(node: ast.expr, zeros: set[str]) -> Term:
     match node:
         case ast.Name(id=name) if name in zeros:
@@ -116,8 +126,8 @@ def without_noise(expression: str, noises: set[str]) -> str | None:
 
 
 class _Chain:
-    def __init__(self, changes: Mapping[str, str], size_of: UnitOf) -> None:
-        self.changes, self.size_of = changes, size_of
+    def __init__(self, changes: Mapping[str, str], size_of: UnitOf, is_real: bool) -> None:
+        self.changes, self.size_of, self.is_real = changes, size_of, is_real
         self.saturating = False  # inside the divisor of a sigmoid, whose exp may overflow without harm
 
     def of(self, node: ast.expr) -> Term:
@@ -146,7 +156,7 @@ class _Chain:
 
     def _quotient(self, node: ast.expr, above: ast.expr, below: ast.expr) -> Term:
         first, outer = _over(self.of(above), below), self.saturating
-        self.saturating = not _has_exp(above)
+        self.saturating = self.is_real and not _has_exp(above)
         second, self.saturating = _times(node, _over(self.of(below), below)), outer
         return _minus(first, second)
 
@@ -198,17 +208,26 @@ class _Chain:
     @staticmethod
     def _clip(x: ast.expr, low: ast.expr, high: ast.expr) -> list[ast.expr]:
         def exceeds(larger: ast.expr, smaller: ast.expr, bound: ast.expr) -> ast.expr:
-            is_infinite = any(isinstance(part, ast.Name) and part.id == "inf" for part in ast.walk(bound))
-            return _read("1" if is_infinite else "int(a > b)", a=larger, b=smaller)
+            return _read("1" if _is_infinite(bound) else "int(a > b)", a=larger, b=smaller)
 
         above, below = exceeds(x, low, low), exceeds(high, x, high)
         return [_times(above, below) or above, _read("1 - a", a=above), _read("1 - b", b=below)]
 
 
-def change_of(expression: str, changes: Mapping[str, str], size_of: UnitOf = lambda _: "1") -> str | None:
+def change_of(
+    expression: str, changes: Mapping[str, str], size_of: UnitOf = lambda _: "1", is_real: bool = True
+) -> str | None:
     """The expression's change, to first order, given an expression for that of some names. None if it has none."""
-    change = _Chain(changes, size_of).of(_read(expression))
+    change = _Chain(changes, size_of, is_real).of(_read(expression))
     return None if change is None else ast.unparse(change)
+
+
+def is_smooth(*expressions: str) -> bool:
+    """Whether they have no kink, no step and no function of the user's, so that a few points tell what they are."""
+    nodes = [node for expression in expressions for node in ast.walk(_read(expression))]
+    calls = {_name_of(node) for node in nodes if isinstance(node, ast.Call)}
+    has_steps = any(isinstance(node, ast.Mod | ast.FloorDiv) for node in nodes)
+    return not has_steps and calls <= {*_SLOPES, *_MEANS, "sqrt", "exprel"} - {"abs"}
 
 
 def derivative(expression: str, name: str) -> str:

@@ -9,10 +9,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from brian2 import Equations, Function, Quantity, ms
+from brian2 import Equations, Quantity, ms
 
 from .compartment import Compartment
 from .definition import COPY, Definition
+from .derivative import is_smooth
 from .editing import as_text, changed, rename, substitute
 from .errors import InputError
 from .numeric import as_numbers, evaluate
@@ -120,13 +121,16 @@ def _is_one(gain: Gain, compartment: Compartment) -> bool:
     rng, equations = np.random.default_rng(0), compartment.equations
     shape = (4, *np.broadcast_shapes(*(as_array(value).shape for value in compartment.values.values())))
     numbers = as_numbers({"dt": compartment.dt, **compartment.values})
-    if "t" in equations.identifiers and any(isinstance(value, Function) for value in compartment.values.values()):
+    lines = needed_lines(
+        compartment.flow().lines | {k: v.expr.code for k, v in gain.equations.items()}, gain.expression
+    )
+    if not is_smooth(gain.expression, *lines.values()):
         return False
     for name in sorted({"t", compartment.ports[0], *(equations.names - equations.subexpr_names)}):
         numbers[name] = rng.uniform(-2, 2, shape) * (
             1 if name not in equations or equations[name].dim.is_dimensionless else 0.02
         )
-    for name, code in (compartment.flow().lines | {k: v.expr.code for k, v in gain.equations.items()}).items():
+    for name, code in lines.items():
         numbers[name] = evaluate(code, numbers)
     return bool(np.allclose(evaluate(gain.expression, numbers), 1, rtol=1e-9, atol=0))
 

@@ -18,6 +18,7 @@ from brian2.equations.equations import SUBEXPRESSION
 from brian2.parsing.rendering import NumpyNodeRenderer
 from scipy.special import exprel
 
+from .derivative import is_smooth
 from .editing import as_text
 from .parsing import Statement
 from .tangent import USUAL_SIZES, Change, Flow
@@ -155,7 +156,10 @@ class System:
             return np.moveaxis(np.stack(rows, axis=-1, dtype=float).mean(axis=1), 0, -1)
 
     def is_linear(self) -> bool:
-        """Whether the linearisation is the same at points far apart. The parameters must be single numbers."""
+        """Whether the linearisation is the same everywhere. The parameters must be single numbers."""
+        flow, _ = self._tangent
+        if not is_smooth(*flow.lines.values(), *flow.rates.values()):  # a kink may lie beyond any points that we try
+            return flow.is_linear_in([*self.states, self.input], self.output)
         points = 3 * self.sizes * np.random.default_rng(0).normal(size=(8, len(self.sizes)))
         scaled = self.jacobian(points) * self.sizes
         return bool((np.abs(scaled - scaled[0]) <= 1e-6 * np.abs(scaled[0]).max(axis=-1, keepdims=True)).all())

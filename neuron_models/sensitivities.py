@@ -27,6 +27,7 @@ from .editing import (
     subexpression,
     substitute,
     unit_of,
+    without,
     without_flag,
 )
 from .errors import InputError
@@ -66,7 +67,8 @@ class Sensitivities:
     derivatives, neuron : Equations
         The derivatives of the rates, and the sensitivities to parameters.
     synapse, source : Equations
-        The traces of a weight. Those that are the same for all targets are kept in its source, driven by `arriving`.
+        The traces of a weight. If it may `factorise`, those that are the same for all targets are kept in its source,
+        driven by `arriving`.
     effects : dict
         For each learned variable and each weight, the derivative of each output by it, as an expression.
     at_threshold : list of statements
@@ -75,8 +77,9 @@ class Sensitivities:
         Whether all these are in complex numbers. Otherwise a complex model has two real inputs and outputs.
     """
 
-    def __init__(self, model: Definition, values: Mapping[str, Value]) -> None:
+    def __init__(self, model: Definition, values: Mapping[str, Value], factorise: bool = True) -> None:
         _check(model)
+        self._factorises = factorise and not model.is_complex
         self.model, self.values, self._typical = model, values, model.typical_values()
         self.learned, self.dynamics = self._with_logarithms()
         self.is_holomorphic = model.is_complex and not model.dynamics.identifiers & parsing.COMPLEX_FUNCTIONS.keys()
@@ -100,6 +103,7 @@ class Sensitivities:
         self.effects: dict[str, list[str]] = {}
         self.traced: dict[str, str] = {}  # the state of each sensitivity
         self.source = Equations("")
+        self.at_start: list[Statement] = []  # of the sensitivities, where `initial` reads a learned parameter
         self.neuron = as_equations(*(self._traces(name, name) for name in self.learned.values()))
         self.synapse = as_equations(*(self._traces(name, by) for name, by in self.inputs.items()))
 
@@ -114,6 +118,7 @@ class Sensitivities:
                     raise InputError(f"{name} = 0 has a unit, so it is learned by factors. Start it off zero.")
                 code = f"{self.size_of(name)!r}*{unit_of(dimension)}*exp({learned[name]})"
                 lines.append(subexpression(name, code, dimension))
+            lines += [subexpression(alias, name, dimension) for alias, of in self.model.aliases.items() if of == name]
         needed = reads(self.model.dynamics, ["u"]) | {"u"}  # u is read before the lines that are constant over dt
         own = [
             changed(line, flags=[])
@@ -143,12 +148,13 @@ class Sensitivities:
 
     @property
     def _known(self) -> dict[str, Value]:
-        known = {**self._typical, **dict.fromkeys([*self.learned.values(), "f", "f_im"], 1)}
-        return known | ({"I": 1} if self.model.is_complex else {})
+        return {**self._typical, **dict.fromkeys([*self.learned.values(), "f", "f_im"], 1)}
 
     def step(self) -> list[Statement] | None:
         """Of the `dynamics`; None for Euler's method."""
-        return None if self.model.method == "euler" else step_statements(self.dynamics, self._known, self.model.method)
+        known = self._known | ({"I": 1} if self.model.is_complex else {})
+        as_written = as_equations(without(self.dynamics, self.model.dynamics.names), self.model.dynamics)
+        return None if self.model.method == "euler" else step_statements(as_written, known, self.model.method)
 
     def _stepped_flow(self, in_parts: bool) -> Flow:
         equations, step = self.dynamics, self.step()
@@ -197,7 +203,7 @@ class Sensitivities:
         return used <= {"dt", *parsing.BUILT_IN_NAMES} - _RANDOM - self.model.names
 
     def _reached(self, by: str) -> list[str]:
-        reached, pairs = {by}, [*self.partials, *self.jumps]
+        reached, pairs = {by, *self._starts(by)}, [*self.partials, *self.jumps]
         while more := {row for row, each in pairs if each in reached and row in self.states} - reached:
             reached |= more
         return [state for state in self.states if state in reached]
@@ -211,10 +217,19 @@ class Sensitivities:
             uniform = all(by in (*others, "f") and self._is_uniform(self.partials[state, by]) for by in causes)
             return uniform and not jumps and state not in self.model.persistent
 
-        kept = [] if self.model.is_complex else reached
+        kept = reached if self._factorises else []
         while (fewer := [state for state in kept if qualifies(state, kept)]) != kept:
             kept = fewer
         return kept
+
+    def _starts(self, by: str) -> dict[str, str]:
+        """The derivative of each initial value by a learned variable."""
+        changes = {by: "1.0"}
+        for state, value in self.model.initial.items():
+            restarts = isinstance(value, str) and state in self.states and state not in self.model.persistent
+            if restarts and (change := self._flow.change_of(self._flow.written_out(str(value)), changes)):
+                changes[state] = f"({change})"
+        return {state: change for state, change in changes.items() if state != by}
 
     def _traces(self, cause: str, by: str) -> Equations:
         """The sensitivities of all states that a parameter or a weight reaches."""
@@ -234,6 +249,7 @@ class Sensitivities:
             ]
             used = Equations(own).identifiers & set(self.partials.values())
             self.source = as_equations(Equations(own), self._behind(*sorted(used)))
+        self.at_start += [(traces[state], change) for state, change in self._starts(by).items()]
         before = {s: f"{trace}_pre" if s in shared else trace for s, trace in traces.items()}
         before[by] = "r_pre" if is_weight else "1"
         after, leaps, lines = dict(before), {}, []

@@ -70,6 +70,7 @@ class Flow:
     ) -> None:
         self.equations, self.values, noises = equations, values, equations.stochastic_variables
         self.taken = {*equations.names, *equations.identifiers, *values}
+        self.is_real = "I" not in equations.identifiers - equations.names - values.keys()
         self.lines: dict[str, str] = {}
         self.stages: list[str] = []
         for line in equations.ordered:
@@ -120,7 +121,7 @@ class Flow:
         return "1" if dimension.is_dimensionless else f"({USUAL_SIZES.get(dimension, 1)}*{unit_of(dimension)})"
 
     def change_of(self, expression: str, changes: Mapping[str, str]) -> str | None:
-        return change_of(expression, changes, self.size_of)
+        return change_of(expression, changes, self.size_of, self.is_real)
 
     def along(self, changes: Mapping[str, str], name_for: Callable[[str], str]) -> Change:
         """`changes` has an expression for some states, inputs or parameters. `name_for` names a line's change."""
@@ -140,6 +141,13 @@ class Flow:
             if len(found) == len(reached):
                 return found
             reached = found
+
+    def is_linear_in(self, causes: Collection[str], output: str) -> bool:
+        """Whether no slope of a rate or of the output reads one of the `causes`, however far from rest that shows."""
+        change = self.along({name: f"{name}__change" for name in causes}, "{}__change".format)
+        codes = [*change.rates.values(), change.names.get(output, "0")]
+        needed = needed_lines(self.lines | {f"{name}__change": code for name, code in change.lines.items()}, *codes)
+        return not identifiers(*codes, *needed.values()) & set(causes)
 
     def written_out(self, expression: str) -> str:
         """With each line's expression in place of its name."""

@@ -1,7 +1,8 @@
 """`on_pre` and `on_post`, as equations that dense synapses can run.
 
 In the step after a spike, `spike_pre` or `spike_post` is 1. Each statement then becomes a line that holds its result,
-and a variable's equation gains the jump to its last result. As in Brian, `on_pre` comes first.
+and a variable's equation gains the jump to its last result. As in Brian, `on_pre` comes first. An input may have
+several spikes in one step: an increment then counts for each, and any other statement runs once.
 """
 
 from __future__ import annotations
@@ -39,7 +40,8 @@ def with_events(equations: Equations, on_pre: str, on_post: str) -> Equations:
                 latest.get(name, name),
                 fresh(f"{name}_after_{side}_spike", {*lines, *equations.identifiers}),
             )
-            jump = f"spike_{side}*(({substitute(value, latest)}) - {before})"
+            times = f"spike_{side}" if change_of(value, {name: "1.0"}) == "1.0" else f"int(spike_{side} > 0)"
+            jump = f"{times}*(({substitute(value, latest)}) - {before})"
             lines[result], latest[name] = subexpression(result, f"{before} + {jump}", known[name].dim), result
     for name, line in known.items():
         if name in latest or (

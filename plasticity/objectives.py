@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 from brian2 import Equations
 
-from neuron_models.editing import changed, edit
-from neuron_models.parsing import parse
+from neuron_models.derivative import derivative
+from neuron_models.editing import as_text, changed, edit, identifiers, substitute
+from neuron_models.numeric import evaluate
+from neuron_models.parsing import BUILT_IN_NAMES, parse
 
 
 @dataclass(frozen=True)
 class Loss:
     """`equations` define `cost_slope`, the loss's derivative by `u`, and given a target `y`, each output's `cost`.
 
-    `lateral` holds sums over the output layer that they need.
+    Here `u` is the network's answer. If the output has an activation, that is the rate, and the network itself applies
+    the chain rule. `lateral` holds sums over the output layer that the equations need.
     """
 
     equations: str
@@ -48,3 +53,22 @@ def only_where_scored(loss: Loss) -> Loss:
     lines = parse(loss.equations)
     masked = [changed(lines[name], code=f"scored*({lines[name].expr.code})") for name in ("cost", "cost_slope")]
     return replace(loss, equations=edit(loss.equations, Equations(masked)))
+
+
+def doubts_about(loss: Loss, activation: str) -> Iterator[str]:
+    """Where `cost_slope` would not lead down `cost`. A loss with sums or states is left to `alignment`."""
+    lines = parse(as_text(loss.equations))
+    if loss.lateral or lines.names != lines.subexpr_names or not {"cost", "cost_slope"} <= lines.names:
+        return
+    written_out = dict(lines.get_substituted_expressions(include_subexpressions=True))
+    cost, slope = (substitute(written_out[name].code, {"r": "u"}) for name in ("cost", "cost_slope"))
+    if activation != "u" and activation.replace(" ", "") in cost.replace(" ", ""):
+        yield f"The loss's u is already the output's rate, so {activation} is applied twice. Write u in its place."
+    if identifiers(cost, slope) - BUILT_IN_NAMES <= {"u", "y", "scored", "i", "N"}:
+        u, y = np.random.default_rng(0).uniform(0.05, 0.95, (2, 8))
+        numbers = {"u": u, "y": y, "scored": 1.0, "i": 1.0, "N": 3.0}
+        if not np.allclose(evaluate(slope, numbers), evaluate(derivative(cost, "u"), numbers), rtol=1e-3):
+            yield (
+                "The loss's cost_slope is not the derivative of its cost, so the network learns another loss than the "
+                f"one reported. That derivative is {derivative(cost, 'u')}, without any activation's slope."
+            )

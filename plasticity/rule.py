@@ -111,8 +111,8 @@ class Rule(Printable):
         defined = {part: parse(getattr(self, part)).names for part in PARTS}
         for part, names in defined.items():
             others = self.parameters.keys() | (defined["everywhere"] if part in ("hidden", "output") else set())
-            for name in sorted(names & others):
-                raise InputError(f"The rule defines '{name}' twice, once in its {part} equations. Remove one.")
+            if twice := names & others:
+                raise InputError(f"The rule defines '{min(twice)}' twice, once in its {part} equations. Remove one.")
         for name in self.random:
             if name not in defined["synapses"] | defined["direct"]:
                 raise InputError(f"The rule draws '{name}' at random, but lacks it. Add '{name} : 1' to its synapses.")
@@ -214,8 +214,8 @@ class Rule(Printable):
         A `dw/dt` that follows the neurons' activity replaces `grad`. One that does not, such as a decay, adds to it.
         `on_pre` and `on_post` are replaced whole.
         """
-        for part in sorted(parts.keys() - {*PARTS, *EVENTS}):
-            raise unknown("part of a rule,", part, (*PARTS, *EVENTS))
+        if wrong := parts.keys() - {*PARTS, *EVENTS}:
+            raise unknown("part of a rule,", min(wrong), (*PARTS, *EVENTS))
         edited: dict[str, Any] = {k: v if k in EVENTS else edit(getattr(self, k), v) for k, v in parts.items()}
         given = parse(as_text(parts.get("synapses", "")))
         if "w" in given.diff_eq_names and "grad" not in given:

@@ -87,6 +87,7 @@ def _asking(rule: Rule) -> Rule:
     if "w" not in lines.diff_eq_names:
         return rule
     if rule.uses_optimiser:
+        warn(f"The rule '{rule.name}' also moves the weights itself. Only its 'grad' is compared with the gradient.")
         return replace(rule, synapses=as_text(without(lines, ["w"])), on_pre="", on_post="")
     lines = rename(lines, {"grad": fresh("own_grad", rule.names)})
     change = without_noise(lines["w"].expr.code, lines.stochastic_variables) or "0/dt"

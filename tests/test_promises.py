@@ -85,12 +85,12 @@ def test_a_result_of_format_2_opens_and_reruns(path):
     assert_same_numbers(stored.rerun(**as_released(f"format-2/{path.stem}")), stored)
 
 
-@pytest.mark.parametrize("name", ["released-2/trials", "format-3/fit"])
+@pytest.mark.parametrize("name", ["released-2/trials", "released-2/shared-traces", "format-3/fit"])
 def test_a_later_checkpoint_resumes(name, tmp_path):
     stored = load(STORED.parent / f"{name}.nc")
     shutil.copy(STORED.parent / f"{name}.npz", tmp_path / "checkpoint.npz")
     resumed = Result.tasks[stored.task](**stored.settings, out=tmp_path, resume=True, progress=False)
-    np.testing.assert_allclose(resumed["outputs"], stored["outputs"], rtol=1e-7)
+    np.testing.assert_allclose(resumed["outputs"], stored["outputs"], rtol=1e-7 if "shared" not in name else 1e-4)
 
 
 @pytest.mark.parametrize("name", ["fit", "trials", "evaluated"])

@@ -13,6 +13,8 @@ from plasticity.rule import EVENTS, PARTS
 if TYPE_CHECKING:
     from .settings import RunSettings
 
+NO_HIDDEN_LAYER = "there is no hidden layer, and the output is linear"
+
 
 def _used(model: NeuronModel | Rule | Optimiser) -> set[str]:
     """The names in a model's strings."""
@@ -48,14 +50,27 @@ def _of_the_models(settings: RunSettings) -> dict[str, str]:
     return reasons
 
 
+def _warn_of_rates_as_spikes(settings: RunSettings) -> None:
+    models = settings.models_by_part()
+    rules = models.get("memory_rule" if any(getattr(settings, "memory", ())) else "rule", [])
+    fixed = any(each.source in (0, "input") and not each.plastic for each in getattr(settings, "connections", ()))
+    for rule in rules:
+        if "spike_pre" in rule.synaptic.identifiers and settings.has_rate_inputs and not fixed:
+            warn(
+                f"The rule '{rule.name}' acts on presynaptic spikes, but the inputs are rates, which it takes for "
+                "counts of spikes. Give trials Spikes, or keep the connection from the input fixed with plastic=False."
+            )
+
+
 def warn_of_idle_settings(settings: RunSettings) -> None:
+    _warn_of_rates_as_spikes(settings)
     reasons = _of_the_models(settings) | settings.idle()
     if not settings.record:
         reasons["record_interval"] = "nothing is recorded"
     if settings.backend in ("numpy", "cuda_standalone"):
         reasons["threads"] = f"'{settings.backend}' uses no threads"
     if getattr(settings, "hidden", None) == () or len(getattr(settings, "sizes", ())) == 2:
-        reasons["activation"] = "there is no hidden layer, and the output is linear"
+        reasons["activation"] = NO_HIDDEN_LAYER
     for name, reason in reasons.items():
         if not settings.is_default(name):
             warn(f"{name} has no effect: {reason}.")

@@ -15,7 +15,7 @@ from networks.wiring import Neurons
 from neuron_models import MEMORY, NEURONS, InputError, NeuronModel, Spread
 from neuron_models.activations import Activation
 from neuron_models.definition import COPY
-from neuron_models.editing import as_text, without
+from neuron_models.editing import as_text, identifiers, without
 from neuron_models.error_compartment import kind_apart
 from neuron_models.errors import unknown
 from neuron_models.neurons import MEMORY_NEURONS
@@ -105,6 +105,11 @@ class RunSettings:
     precision: str = setting("float32", values.choice(["float32", "float64"]), "float32 or float64")
     threads: int = setting(1, values.whole(1, 128), "threads for one run")
     seed: int = setting(0, values.whole(0, 2**32 - 1), "seed of all random values")
+
+    @property
+    def has_rate_inputs(self) -> bool:
+        """Whether the inputs are known not to be spikes."""
+        return False
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Self:
@@ -402,6 +407,8 @@ class LearningSettings(Settings):
     def optimiser_model(self, default_rate: float | None = None) -> Optimiser:
         """With the rate that is given; or else its own, if it is an object; or else the default."""
         optimiser, rate = self._with_given("optimiser", self.base_optimiser()), self.learning_rate
+        if "learning_rate" in identifiers(optimiser.equations, optimiser.schedule) - optimiser.names:
+            optimiser = optimiser.with_equations(name=optimiser.name, learning_rate=default_rate or self.default_rate())
         if rate not in (None, SEARCH):
             if "learning_rate" not in optimiser.parameters:
                 raise InputError(

@@ -47,7 +47,22 @@ def capture(network: Network, variables: Mapping[str, Any]) -> State:
 
 def _is_recomputed(variable: ArrayVariable) -> bool:
     """Whether each step sets it before using it. A checkpoint of an earlier release may lack such a variable."""
-    return variable.name in getattr(variable.owner, "user_equations", Equations("")).subexpr_names
+    owner = variable.owner
+    lines = owner.model if isinstance(owner, DenseSynapses) else getattr(owner, "user_equations", Equations(""))
+    return variable.name in lines.subexpr_names
+
+
+def _with_traces_in_sources(network: Network, variables: Mapping[str, Any], state: State) -> State:
+    """Earlier releases kept a memory's trace for each synapse, also where all targets had the same."""
+    state = dict(state)
+    for synapses in (obj for obj in network.sorted_objects if isinstance(obj, DenseSynapses)):
+        for name in variables.keys() - state.keys():
+            trace = name.removeprefix(f"{synapses.group_of('pre').name}.").removesuffix(
+                f"_for_{synapses.group_of('post').name}"
+            )
+            for earlier in {f"{synapses.name}.{trace}", f"{synapses.name}_copies.{trace}"} & state.keys():
+                state[name] = state[earlier].reshape(-1, synapses.shape[1])[:, 0]
+    return state
 
 
 def _for_listed_synapses(network: Network, state: State) -> State:
@@ -66,7 +81,7 @@ def _for_listed_synapses(network: Network, state: State) -> State:
 
 
 def restore(network: Network, variables: Mapping[str, Any], state: State) -> None:
-    state = _for_listed_synapses(network, state)
+    state = _for_listed_synapses(network, _with_traces_in_sources(network, variables, state))
     for name, variable in variables.items():
         if name not in state and (_is_recomputed(variable) or name.startswith(OPTIONAL)):
             continue

@@ -27,6 +27,10 @@ class ControlSettings(LearningSettings):
     critic_learning_rate: float | None = setting(None, values.number(), "the critic's (a tuned one)")
     hidden: tuple[int, ...] = setting((64,), sizes(1), "hidden layers of the actor, and of the critic", many=True)
 
+    @property
+    def has_rate_inputs(self) -> bool:
+        return True
+
     def complete(self) -> None:
         rule = self.rule_model()
         if rule.warm_up is not None:

@@ -82,6 +82,10 @@ class FitSettings(SupervisedSettings, DataSettings):
         (), _names, "names of the columns of a matrix of inputs (a DataFrame's own)", many=True, added=True
     )
 
+    @property
+    def has_rate_inputs(self) -> bool:
+        return True
+
     def complete(self) -> None:
         if self.only_tests:
             self._read_test_only()

@@ -65,6 +65,10 @@ class ReachSettings(MemorySettings):
     delay: Quantity = setting(500 * ms, values.time(zero=True), "time from the cue's end to 'go'", added=True)
     reach_time: Quantity = setting(200 * ms, values.time(), "duration of the movement", added=True)
 
+    @property
+    def has_rate_inputs(self) -> bool:
+        return True
+
     def complete(self) -> None:
         if len(self.memory) > 1 and 0 in self.memory:
             raise InputError(

@@ -13,10 +13,12 @@ from networks.presets import layered_network
 from networks.probes import ANSWER_AND_TARGET, Probe
 from networks.wiring import by_fan_in
 from neuron_models import InputError
+from neuron_models.errors import warn
 from neuron_models.values import Value
 from plasticity import SQUARED_ERROR, Loss
 
 from ..running import values
+from ..running.effects import NO_HIDDEN_LAYER
 from ..running.experiment import Experiment, Variables, check_size
 from ..running.settings import MemorySettings, Settings
 from ..schedule import Schedule
@@ -125,6 +127,8 @@ class Sequences:
         `options` are as for `FeedforwardNetwork`.
         """
         check_size(self.settings, sizes, batch, self.steps * (self.training + self.testing))
+        if len(sizes) == 2 and not self.settings.is_default("activation"):
+            warn(f"activation has no effect: {NO_HIDDEN_LAYER}.")
         options |= {"input_equations": inputs, "output_equations": targets, "batch": batch, "loss": loss}
         options["parameters"] = self.parameters | dict(options.get("parameters", {}))
         return learning_network(self.settings, self.circuit, sizes, **options)[1]

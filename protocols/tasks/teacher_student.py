@@ -52,6 +52,10 @@ class TeacherStudentSettings(SupervisedSettings):
         added=True,
     )
 
+    @property
+    def has_rate_inputs(self) -> bool:
+        return True
+
     def complete(self) -> None:
         if self.settle >= self.duration:
             raise InputError(

@@ -94,6 +94,10 @@ class TrialsSettings(DataSettings):
     train_trials: int = setting(1000, values.whole(), "trials that a function draws to train on")
     test_trials: int = setting(500, values.whole(), "fresh trials that it draws to test on")
 
+    @property
+    def has_rate_inputs(self) -> bool:
+        return self._sources[0].spikes is None
+
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Self:
         """Here "data.delay" names an argument of the function that draws trials; "test.delay" the same for the test."""
