@@ -86,7 +86,7 @@ class ByHand:
 
         counts = np.zeros((TRIAL + 1, BATCH, INPUTS), np.float32)
         for copy, each in enumerate(SPIKES):
-            np.add.at(counts, (np.rint(1e3 * np.asarray(each.times)).astype(int), copy, each.indices), 1)
+            counts[np.rint(1e3 * np.asarray(each.times)).astype(int), copy, each.indices] = 1
         self.shown = jnp.asarray(counts), (jnp.arange(TRIAL + 1) > TRIAL - RECALL).astype(jnp.float32)
         zeros, sources = jnp.zeros((BATCH, NEURONS)), jnp.zeros((BATCH, INPUTS + NEURONS))
         trace = jnp.zeros((BATCH, half, INPUTS + NEURONS) if post_first else (BATCH, INPUTS + NEURONS, half))

@@ -70,11 +70,9 @@ class Alignment:
         for axis in axes[1:]:
             axis.plot(self["ratio"].where(self["ratio"] > 0), names, "o", color=figures.COLOURS["leaky"])
             reach = 2 * np.exp(np.abs(np.log(self["ratio"].where(self["ratio"] > 0))).max().fillna(0).item())
-            axis.set(
-                xscale="log", xlim=(1 / reach, reach), xlabel="update's length over the gradient's", yticklabels=[]
-            )
+            axis.set(xlim=(1 / reach, reach), xlabel="update's length over the gradient's", yticklabels=[])
+            axis.set_xscale("log", base=2 if reach < 20 else 10)
             axis.xaxis.set_major_formatter("{x:g}")
-            axis.xaxis.set_minor_formatter("{x:g}" if reach < 2.5 else "")
         for axis in axes:
             axis.axvline(1, color="grey", linestyle="--", linewidth=0.8)
             axis.set_ylim(len(names) - 0.5, -0.5)
