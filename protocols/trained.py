@@ -23,7 +23,7 @@ from .running.readers import read_connection, read_set
 from .storage.files import merged
 from .storage.network import TrainedNetwork
 from .storage.plain import NotStored, fingerprint
-from .storage.result import Result, load
+from .storage.result import DRAWN, Result, load
 
 MEMORY_SETTINGS = ("memory_neuron", "memory_equations")
 NETWORK_SETTINGS = (
@@ -42,6 +42,16 @@ _CHOOSERS = {
 }
 
 
+def _edits(result: Result, weights: Any) -> list[str]:
+    """The drawn arrays that the seed would not give again: they came with the run's weights, or were changed since."""
+    if isinstance(weights, TrainedNetwork):
+        given = {*weights.edited, *weights.carried.get("edited", ())}
+    else:
+        given = set(weights) if isinstance(weights, Mapping) else set()
+    now = {key: fingerprint(array) for key, array in result.drawn.items()}
+    return sorted(k for k in now if k in given or now[k] != result[DRAWN + k].attrs.get("fingerprint", now[k]))
+
+
 def network_of(result: Result) -> TrainedNetwork:
     settings = result.settings
     earlier, kept = settings.get("weights"), {name: settings[name] for name in NETWORK_SETTINGS if name in settings}
@@ -55,14 +65,13 @@ def network_of(result: Result) -> TrainedNetwork:
         others += [] if result.protocol.is_shipped else list(inspect.get_annotations(kind))
     # Array parameters may also follow from these settings, which a later run does not inherit.
     carried["other_settings"] = {name: settings[name] for name in others if name in settings and name != "weights"}
-    if isinstance(earlier, TrainedNetwork):
-        edits = {*earlier.edited, *earlier.carried.get("edited", ())}
-        carried["edited"] = sorted(edits & result.drawn.keys())
+    if (edits := _edits(result, earlier)) or isinstance(earlier, TrainedNetwork):
+        carried["edited"] = edits
     return TrainedNetwork(
         result.task,
         kept,
         dict(result.weights),
-        result.drawn,
+        dict(result.drawn),
         earlier.seed if isinstance(earlier, TrainedNetwork) else settings["seed"],
         carried,
     )

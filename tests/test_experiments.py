@@ -14,7 +14,7 @@ from test_trained import EXACT, EXAMPLES, SMALL, cue, on_rows, on_trials, scores
 from networks import Connection
 from plasticity import BP
 from protocols import InputError, evaluate, load, plot, sweep, teacher_student, trials
-from protocols.running import jobs
+from protocols.running import jobs, sweeps
 
 STORED = Path(__file__).parent / "stored"
 STUDENT = TINY | EXACT
@@ -104,6 +104,21 @@ def test_a_lesion_curve_over_seeds(here, tmp_path):
     (axis,) = plot(data).axes
     means = next(line for line in axis.lines if line.get_label() == "mean").get_ydata()
     np.testing.assert_allclose(means, data["test_accuracy"].mean("result"))
+
+
+def test_a_sweep_lines_up_trials_whose_labels_recur_by_their_places():
+    runs = [
+        xr.Dataset({"lengths": ("trial", [5, 6])}, {"trial": labels, "trial_number": ("trial", places)})
+        for labels, places in (([1, 1], [0, 2]), ([2, 1], [1, 2]))
+    ]
+    first, second = sweeps._comparable(runs, {})
+    np.testing.assert_array_equal(first["lengths"], [5, np.nan, 6])
+    np.testing.assert_array_equal(second["trial_label"], [np.nan, 2, 1])
+
+
+def test_a_sweep_labels_files_by_their_paths_however_long():
+    paths = [f"{'folder/' * 10}{name}.csv" for name in "ab"]
+    assert sweeps._coordinate("data", paths).values.tolist() == paths
 
 
 @pytest.mark.slow

@@ -20,10 +20,12 @@ from hypothesis import strategies as st
 from networks import Connection
 from plasticity import BP
 from protocols import InputError, Sequences, cartpole, fit, gym, predict, protocol, reach, teacher_student, trials
+from protocols.running import loading
 
 EXAMPLES = 12 if os.environ["SLOW_TESTS"] else 2  # each is a run or two
 EXACT = {"precision": "float64", "progress": False}
 SMALL = {"memory": [3], "hidden": [5], "epochs": 1, "batch": 4, **EXACT}
+UNTRAINED = {"hidden": [2], "epochs": 0, "pause": "0 ms", "backend": "numpy", **EXACT}
 RNG = np.random.default_rng(0)
 LENGTHS, SIDES = RNG.integers(3, 7, 30), np.array(["left", "right", "up"])[np.arange(30) % 3]
 INPUTS = np.where(np.arange(6)[:, None] < LENGTHS[:, None, None], RNG.normal(2, 3, (30, 6, 2)), np.nan)
@@ -303,6 +305,43 @@ def test_channels_match_by_name_and_coordinates_are_carried():
         result.evaluate(named.assign_coords(channel=["v1", "v4"]))
 
 
+def test_a_coordinate_of_the_data_does_not_take_a_name_of_the_result():
+    named = xr.DataArray(INPUTS, {"trial_number": ("trial", np.arange(30)[::-1])}, ("trial", "time", "channel"))
+    variables = trials.settings.read({"data": (named, SIDES)}).about_data()
+    assert "trial_number" not in variables
+    np.testing.assert_array_equal(variables["data_trial_number"], 29 - variables["trial"].values)
+
+
+def test_trials_matches_its_channels_to_the_columns_of_fit_and_names_the_other_memory():
+    result = fit(ROWS[["a", "b"]].assign(y=COLUMNS["labels"]), **UNTRAINED, presentation="2 ms", memory=[1])
+    named = xr.DataArray(INPUTS, {"channel": ["b", "a"]}, ("trial", "time", "channel"))
+    chosen = trials.settings.read({"data": (named, COLUMNS["labels"][:30]), "weights": result})
+    np.testing.assert_array_equal(chosen.parts.test.inputs, INPUTS[chosen.parts.test.numbers, :, ::-1])
+    with pytest.warns(UserWarning, match="other memory neurons than 'fit'"):
+        loading.start_from_weights(chosen, trials.build(chosen).circuit)
+
+
+def test_independent_rows_are_no_time_axis_for_a_stimulus():
+    result = fit(ROWS.assign(y=COLUMNS["labels"]), presentation="2 ms", **UNTRAINED)
+    with pytest.raises(InputError, match="has 1 time points"):
+        result.evaluate(stimulate={"layer1": np.ones((8, 2))})
+
+
+@pytest.mark.filterwarnings("ignore:The given weights")
+@pytest.mark.parametrize("way", ["plain weights", "in place"])
+def test_a_drawn_array_of_the_users_outlasts_another_setting(way):
+    own, options = np.full((1, 2), 0.05), {"neuron": "leaky", "tau_spread": 0.3, "presentation": "2 ms", **UNTRAINED}
+    result = fit(
+        ROWS.assign(y=COLUMNS["labels"]), weights={"layer1.tau": own} if way == "plain weights" else None, **options
+    )
+    if way == "in place":
+        result.drawn["layer1.tau"][:] = own
+    chosen = fit.settings.read(fit.for_testing(result, None, {"presentation": "3 ms"}))
+    circuit = fit.build(chosen).circuit
+    loading.start_from_weights(chosen, circuit)
+    np.testing.assert_allclose(circuit.groups["layer1"].tau_[:], 0.05)
+
+
 @pytest.mark.slow
 def test_the_columns_of_a_data_frame_match_by_name_also_in_a_pair():
     result = fit((ROWS[["a", "b"]], COLUMNS["samples"]), kind="samples", **SMALL | {"memory": []})
@@ -346,6 +385,7 @@ def test_edited_weights_take_effect():
         ({"weights": {"synapse2.w": 0}}, "Did you mean 'synapses2.w'"),
         ({"weights": {"synapses2.w": np.ones((3, 5))}}, r"shape \(3, 5\)"),
         ({"silence": {"layer9": [0]}}, "layer9"),
+        ({"silence": ["layer1=0", "layer1=3"]}, "names 'layer1' twice"),
         ({"silence": [0, 1]}, "Name the layer"),
         ({"silence": {"layer1": [True, False]}}, "flatnonzero"),
         ({"stimulate": {"layer1": np.ones((4, 5))}}, "with 6 rows"),

@@ -23,6 +23,8 @@ def _by_layer(name: str, value: Any, example: str) -> dict[str, Any]:
             item = {} if item == "none" else {item.partition("=")[0].strip(): item.partition("=")[2]}
         if not isinstance(item, Mapping) or not all(isinstance(key, str) for key in item):
             raise InputError(f"{name} has {item!r}. Name the layer, as in {name}={example}.")
+        for layer in found.keys() & item.keys():
+            raise InputError(f"{name} names '{layer}' twice. Give all of that layer's in one entry.")
         found |= item
     return dict(sorted(found.items()))
 

@@ -17,7 +17,8 @@ from neuron_models.errors import InputError, warn
 
 from .. import trained
 from ..storage.network import TrainedNetwork
-from ..storage.result import DRAWN, TRAINED
+from ..storage.plain import fingerprint
+from ..storage.result import DRAWN, TRAINED, Result
 from .experiment import Variables
 from .settings import RunSettings
 
@@ -85,8 +86,12 @@ def trained_weights(circuit: Circuit) -> Variables:
 
 
 def drawn_parameters(circuit: Circuit) -> Variables:
+    """Each with its fingerprint, which tells a later run whether the user has edited it."""
     places = _drawn(circuit)
-    return {DRAWN + key: each for key, each in _saved(circuit, places, places).items()}
+    variables = {DRAWN + key: each for key, each in _saved(circuit, places, places).items()}
+    for each in variables.values():
+        each.attrs["fingerprint"] = fingerprint(each.values)
+    return variables
 
 
 def _within_limits(circuit: Circuit, name: str, weights: dict[str, Any]) -> np.ndarray:
@@ -193,9 +198,21 @@ def _overruled(circuit: Circuit, network: TrainedNetwork, settings: RunSettings)
         if isinstance(earlier, tuple) and connection not in earlier:
             found |= set() if connection.weights is None else {f"{name}.w", f"{name}.w_im"}
             found |= set() if connection.mask is None else {f"{name}.present"}
-    named = {name.rpartition(".")[2] for name in differing}
+    named = {"tau" if name == "tau_spread" else name.rpartition(".")[2] for name in differing}
     earlier_edits = {key for key in network.carried.get("edited", ()) if key.partition(".")[2] not in named}
     return found - {*network.edited, *earlier_edits}
+
+
+def _warn_of_other_memory(network: TrainedNetwork, settings: RunSettings) -> None:
+    """No setting holds a protocol's default memory neuron, so another protocol does not inherit it."""
+    origin = getattr(Result.tasks.get(network.task), "settings", type(settings))
+    is_default = not any(getattr(settings, name, None) for name in trained.MEMORY_SETTINGS)
+    models = {getattr(kind, "default_memory", None) for kind in (origin, type(settings))} - {None}
+    if is_default and len(models) > 1 and any(getattr(settings, "memory", ())):
+        warn(
+            f"This protocol has other memory neurons than '{network.task}', which trained the network, so the memory "
+            "does not do what it has learned. To transfer it, give both runs the same memory_neuron."
+        )
 
 
 def start_from_weights(settings: RunSettings, circuit: Circuit) -> None:
@@ -210,6 +227,7 @@ def start_from_weights(settings: RunSettings, circuit: Circuit) -> None:
         if lacking := [key for key in _by_key(circuit.learned) if _is_weight(key) and key not in given]:
             warn(f"The given weights lack {', '.join(lacking)}, which start as in a new network.")
     else:
+        _warn_of_other_memory(network, settings)
         overruled, given = _overruled(circuit, network, settings), {**network.drawn, **network.learned}
     arrays = {key: array for key, array in given.items() if key not in overruled and not settings.starts_anew(key)}
     load_weights(circuit, arrays, pooled=settings.only_tests and not settings.repeats_test, whole=False)

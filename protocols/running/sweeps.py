@@ -59,7 +59,8 @@ def _coordinate(name: str, given: Sequence[Any]) -> xr.Variable:
     else:
         by_name = name in ("set", "silence", "stimulate")
         labels = [fingerprint(v) if isinstance(v, dict) and not by_name else written(v) or "none" for v in given]
-        if name in ("data", "test") and any(len(label) > 60 for label in labels):  # arrays
+        unnamed = [label for label, v in zip(labels, given, strict=True) if not isinstance(v, str | os.PathLike)]
+        if name in ("data", "test") and any(len(label) > 60 for label in unnamed):  # arrays
             labels = list(range(len(given)))
         if len(set(labels)) < len(labels) and name in _BY_CONTENT:
             labels = [f"{label} ({fingerprint(value)[:6]})" for label, value in zip(labels, given, strict=True)]
@@ -69,6 +70,14 @@ def _coordinate(name: str, given: Sequence[Any]) -> xr.Variable:
             "and each model its own name."
         )
     return labelled(name, labels, unit_name(given[0].dim) if are_quantities else "1")
+
+
+def _by_place(run: xr.Dataset, axis: str) -> xr.Dataset:
+    """With places along an axis whose labels recur, and the labels as a variable. A trial has its place in the data."""
+    if axis not in run.coords:
+        return run
+    places = run.get(f"{axis}_number", np.arange(run.sizes[axis]))
+    return run.assign({f"{axis}_label": (axis, run[axis].values)}).assign_coords({axis: np.asarray(places)})
 
 
 def _comparable(runs: list[xr.Dataset], swept: Mapping[str, xr.Variable]) -> list[xr.Dataset]:
@@ -81,6 +90,8 @@ def _comparable(runs: list[xr.Dataset], swept: Mapping[str, xr.Variable]) -> lis
     runs = [
         run.assign_coords({d: np.arange(size) for d, size in run.sizes.items() if d not in run.coords}) for run in runs
     ]
+    for axis in {str(axis) for run in runs for axis, index in run.indexes.items() if not index.is_unique}:
+        runs = [_by_place(run, axis) for run in runs]
     for name in {name for run in runs for name in run.variables}:
         having = [run for run in runs if name in run.variables]
         if (

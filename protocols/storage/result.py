@@ -70,16 +70,16 @@ def load_dataset(path: Path, what: str) -> xr.Dataset:
 class _Weights(dict[str, np.ndarray]):
     """A result's own arrays: a change in place changes the result, and so does an assignment."""
 
-    def __init__(self, data: xr.Dataset, arrays: Mapping[str, np.ndarray]) -> None:
-        super().__init__(arrays)
-        self._data = data
+    def __init__(self, result: Result, prefix: str) -> None:
+        super().__init__(result.prefixed(prefix))
+        self._data, self._prefix = result.data, prefix
 
     def __setitem__(self, key: str, array: Any) -> None:
         advice = "To leave it as it is, edit a copy: dict(result.weights), or result.evaluate(weights={name: array})."
-        if TRAINED + key in self._data and np.shape(array) in ((), self._data[TRAINED + key].shape):
-            old = self._data[TRAINED + key].variable
+        if self._prefix + key in self._data and np.shape(array) in ((), self._data[self._prefix + key].shape):
+            old = self._data[self._prefix + key].variable
             array = np.array(np.broadcast_to(array, old.shape), old.dtype)
-            self._data[TRAINED + key] = old.copy(data=array)
+            self._data[self._prefix + key] = old.copy(data=array)
             warn(f"This assignment changes '{key}' in the result itself. {advice}")
         else:
             warn(f"The result has no '{key}' of shape {np.shape(array)}, so only this dictionary has it now.")
@@ -155,12 +155,12 @@ class Result:
     @property
     def weights(self) -> dict[str, np.ndarray]:
         """What was learned. A matrix has the shape (pre, post)."""
-        return _Weights(self.data, self.prefixed(TRAINED))
+        return _Weights(self, TRAINED)
 
     @property
     def drawn(self) -> dict[str, np.ndarray]:
         """What was drawn once and not learned, such as each neuron's time constant. Formats 1 and 2 lack it."""
-        return self.prefixed(DRAWN)
+        return _Weights(self, DRAWN)
 
     @property
     def label(self) -> str:

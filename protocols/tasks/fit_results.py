@@ -12,11 +12,10 @@ from neuron_models.errors import warn
 
 from .. import trained
 from ..dataset import Coding
+from ..storage.headers import numbered
 from ..storage.result import TEST_START, Result
 from ..storage.tables import Reading
-from .data_settings import (
-    FOLLOWING,
-)
+from .data_settings import FOLLOWING
 from .fit_columns import Columns
 
 LEAST_CONTEXT = 1000  # training rows that lead up to the held-out end of a series, if that is shown apart
@@ -25,6 +24,13 @@ LEAST_CONTEXT = 1000  # training rows that lead up to the held-out end of a seri
 def context_rows(training_rows: int, batch: int) -> int:
     """At least the piece of the series that one copy was trained on."""
     return min(training_rows, max(math.ceil(training_rows / batch), LEAST_CONTEXT))
+
+
+def _channels(columns: Columns) -> tuple[str, ...]:
+    """The inputs' names, by which `trials` matches its channels; none unless each is one named column."""
+    names = list(columns.inputs)
+    are_named = set(columns.inputs.values()) == {1} and names != ["x"] and not {*names} <= {*numbered(len(names) + 1)}
+    return tuple(columns.within_x or (names if are_named else ()))
 
 
 def learned_from(result: Result, coding: Coding) -> tuple[Coding, dict[str, Any]]:
@@ -39,7 +45,8 @@ def learned_from(result: Result, coding: Coding) -> tuple[Coding, dict[str, Any]
         data = Coding.from_plain(earlier["coding"]).with_its_targets(data)
     prints, held_out = data.fingerprints(), np.isin(table.rows, result["test_row"]) & (settings.get("test") is None)
     own = {"columns": vars(columns), "ignored": (*settings["ignore"], *settings["data"].left_out)}
-    return replace(coding, outputs=data.outputs), own | {"seen": np.setdiff1d(prints, prints[held_out])}
+    coding = replace(coding, channels=_channels(columns), outputs=data.outputs)
+    return coding, own | {"seen": np.setdiff1d(prints, prints[held_out])}
 
 
 def own_test(result: Result) -> tuple[Any, dict[str, Any]]:

@@ -40,6 +40,7 @@ def _plan(settings: DataSettings) -> tuple[Schedule, np.ndarray, np.ndarray]:
     test_order = np.repeat(shown[:, None], batch, axis=1) if layout == IN_ORDER else in_slots(shown, batch)
     order = np.concatenate([*(in_slots(trials, batch) for trials in epochs), test_order])
     resets = {APART: range(training, ALWAYS.stop), IN_ORDER: range(training, training + 1), FOLLOWING: range(0)}
+    is_series = layout != APART and (settings.kind == "series" or any(settings.memory))
     schedule = Schedule(
         training=training,
         epoch=epoch,
@@ -48,7 +49,7 @@ def _plan(settings: DataSettings) -> tuple[Schedule, np.ndarray, np.ndarray]:
         first_traced=training + context,
         resets=ALWAYS if settings.resets_in_training else resets[layout],
         from_rest=not _given_states(settings),
-        series=range(context, len(order)) if not training and layout != APART and batch == 1 else None,
+        series=range(context, len(order)) if is_series and not training and batch == 1 else None,
         **settings.timing(),
     )
     return schedule, order, shown[context:]

@@ -16,12 +16,15 @@ from ..storage.result import Result, labelled
 from ..storage.spikes import SpikeEvents
 from ..storage.trials import Trials, pad
 from ..trained import noted
+from .data_settings import CODING_ARRAYS
 from .trial_data import as_dataset
 
 # The result's own names, which a coordinate of the data must not take.
 _TAKEN = {
     *("time", "channel", "output", "outputs", "class", "classes", "epoch", "kind"),
-    *("lengths", "scored", "predicted", "actual", "probabilities", "confusion"),
+    *("lengths", "scored", "predicted", "actual", "probabilities", "confusion", "actual_class", "predicted_class"),
+    *("trial_number", "class_weight", "learning_rate", "train_loss", "test_loss", "test_accuracy"),
+    *("trained_frames", "fastest_turn", "frames_with_labels", *CODING_ARRAYS),
 }
 
 
@@ -52,15 +55,18 @@ def variables_of(test: Dataset, coding: Coding, source: Trials, frame: float, dr
                 for name, value in vars(source.spikes).items()
             }
         variables |= {"test_channel": labelled("test_channel", source.channels)} if source.channels else {}
-    coordinates = {name: labelled("trial", each) for name, each in test.coordinates.items() if name != "trial"}
+    coordinates = {
+        f"data_{name}" if name in _TAKEN else name: labelled("trial", each)
+        for name, each in test.coordinates.items()
+        if name != "trial"
+    }
     coordinates |= {"trial_number": labelled("trial", test.numbers)} if "trial" in test.coordinates else {}
     coordinates |= (
         {} if source.times is None else {"data_time": labelled("time", pad(source.times[None], test.frames)[0])}
     )
-    for name, variable in coordinates.items():
+    for variable in coordinates.values():
         variable.attrs["is_coordinate"] = True
-        variables[f"data_{name}" if name in _TAKEN else name] = variable
-    return variables
+    return variables | coordinates
 
 
 def _numbers(result: Result) -> np.ndarray:
