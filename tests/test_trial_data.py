@@ -11,6 +11,7 @@ from trial_forms import FORMS, LABEL_FORMS, Study, Task
 from protocols import InputError, fit, predict, trials
 from protocols.storage.tables import Reading, read_table
 from protocols.storage.trials import as_draw, draw_trials, read_trials, read_unlabelled
+from protocols.tasks.trial_data import as_dataset
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
@@ -210,6 +211,67 @@ def test_a_list_of_trials_is_read_by_the_names_of_its_channels():
 def test_a_long_table_in_doubt_is_refused_with_the_cause(spoil, message):
     with pytest.raises(InputError, match=message):
         read_trials(spoil(study_of(ragged=False).table()))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda table: table.reset_index(), r"\['index'\] are inputs"),
+        (lambda table: table.rename(columns={"time": "ms"}), r"\['ms'\] are inputs"),
+        (lambda table: table.drop(index=5), "at 0.02 in trial 11"),
+        (lambda table: table[table.time == 0].drop(columns="time"), "Each trial has one row"),
+        (lambda table: (table.drop(columns="y"), table.y), "'trial' repeats"),
+        (lambda table: (table.set_index(["trial", "time"]).drop(columns="y"), table.y), "'trial' repeats"),
+        (lambda table: {"x": table[["cell0", "cell1"]].values, "y": table.y, "trial": table.trial}, "'trial' repeats"),
+        (lambda table: (table[["trial", "cell0"]][::5], table.y[::5]), "'trial' is read as a frame"),
+        (lambda table: ([rows[["time", "cell0"]] for _, rows in table.groupby("trial")], [0, 1] * 3), "'time'.* among"),
+        (lambda table: ([table[["cell0"]], table[["cell1"]]], [0, 1]), "paired by their place"),
+        (lambda table: table.assign(y=np.where(table.time > 0, "go", "None")), "'None' are not scored"),
+    ],
+)
+def test_a_table_that_may_be_misread_brings_a_warning(spoil, message):
+    with pytest.warns(UserWarning, match=message):
+        read_trials(spoil(study_of(ragged=False).table()))
+
+
+def test_rows_that_pad_a_trial_need_no_label():
+    study = study_of(targets="text")
+    table = study.dataset().x.to_dataset("neuron").assign(y=study.dataset().y).to_dataframe()
+    assert_same(read_trials(table.assign(y=table.y.mask(table.cell0.isna()))), study)
+
+
+def test_a_wide_table_needs_no_targets():
+    inputs = study_of(ragged=False, channels=1).inputs
+    np.testing.assert_array_equal(read_unlabelled(pd.DataFrame(inputs[:, :, 0])).inputs, inputs)
+
+
+def test_the_coordinates_of_an_xarray_are_heeded():
+    study = study_of(ragged=False)
+    dataset = study.dataset()
+    assert_same(read_trials((dataset.x, dataset.y.to_series()[::-1])), study)
+    picked = read_trials(dataset.x.assign_coords(y=dataset.y), inputs="cell2,cell0")
+    np.testing.assert_array_equal(picked.inputs, study.inputs[:, :, [2, 0]])
+    with pytest.warns(UserWarning, match="sortby"):
+        read_trials(dataset.isel(time=[1, 0, 2]))
+
+
+def test_a_list_of_masked_numbers_stays_numbers():
+    table = read_table("data", {"y": list(np.ma.masked_equal([1, 2, 9], 9))})
+    np.testing.assert_array_equal(table.columns["y"], [1, 2, np.nan])
+
+
+def test_amounts_over_time_may_be_text():
+    study = study_of(targets="over time")
+    assert_same(read_trials((study.inputs, study.targets[:, :, 0].astype(str))), study)
+
+
+def test_negative_labels_of_frames():
+    def known(labels, classes=None):
+        return as_dataset(read_trials((np.ones((1, 3, 1)), [labels]), kind="labels"), True, classes).known.ravel()
+
+    assert known([-100, -1, -1], np.array([-1, 1])).tolist() == [False, True, True]
+    with pytest.warns(UserWarning, match="-45 are not scored"):
+        assert known([0, -45, 45]).tolist() == [True, False, True]
 
 
 def test_a_label_that_is_typed_otherwise_in_one_row():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -83,11 +83,19 @@ def details_of(array: xr.DataArray, axes: Axes) -> dict[str, Any]:
         if values.dims == (axes["trial"],) and not any(isinstance(value, tuple) for value in values.values[:1])
     }
     times = compact(array[axes["time"]].values) if axes.get("time") in array.coords else None
-    return {
-        "channels": names_along(array, axes.get("channel")),
-        "coordinates": coordinates,
-        "times": times.astype(float) if times is not None and times.dtype.kind in "iuf" else None,
-    }
+    times = times.astype(float) if times is not None and times.dtype.kind in "iuf" else None
+    if times is not None and (np.diff(times) < 0).any():
+        warn(f"Frames are read in their order, but '{axes['time']}' does not rise. Use .sortby('{axes['time']}').")
+    return {"channels": names_along(array, axes.get("channel")), "coordinates": coordinates, "times": times}
+
+
+def with_channels(array: xr.DataArray, names: Sequence[str]) -> xr.DataArray:
+    """Only the channels of these names, if it has them all."""
+    for axis in array.dims:
+        have = names_along(array, axis)
+        if names and role_of(axis) in ("channel", None) and set(names) <= set(have):
+            return array.isel({axis: list(map(have.index, names))})
+    return array
 
 
 def in_order(array: xr.DataArray, axes: Axes) -> np.ndarray:
@@ -118,6 +126,14 @@ def aligned(targets: xr.DataArray, own: Axes, inputs: xr.DataArray, theirs: Axes
     for role in ("trial", "time"):
         targets = _paired(targets, own.get(role), inputs, theirs.get(role))
     return targets
+
+
+def aligned_rows(targets: Any, inputs: xr.DataArray, axis: Hashable) -> Any:
+    """A Series or DataFrame in the order of the inputs' trials, if its index is named as their axis."""
+    if not isinstance(targets, pd.Series | pd.DataFrame) or targets.index.name != axis:
+        return targets
+    places = xr.DataArray(np.arange(len(targets)), {axis: targets.index}, [axis])
+    return targets.iloc[_paired(places, axis, inputs, axis).values]
 
 
 def target_axes(targets: xr.DataArray, of_inputs: Axes) -> Axes:

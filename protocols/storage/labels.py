@@ -27,7 +27,7 @@ def _text(value: object) -> str:
 def unmasked(given: Any) -> np.ndarray:
     """An array, with NaN or None where `given` is masked."""
     if isinstance(given, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in given):
-        return np.array([None if item is np.ma.masked else unmasked(item) for item in given])
+        return np.array([None if item is np.ma.masked else unmasked(item)[()] for item in given])
     if not isinstance(given, np.ma.MaskedArray) or given.dtype.names or not np.ma.is_masked(given):
         return np.asarray(given)
     if given.dtype.kind in "mM":
@@ -58,6 +58,17 @@ def compact(given: Any) -> np.ndarray:
     """As `plain`, with text of a fixed width."""
     values = plain(given)
     return values.astype(str) if values.dtype == object else values
+
+
+def as_amounts(targets: np.ndarray, kind: str | None) -> np.ndarray:
+    """Text that spells numbers as those numbers, if they are amounts by `kind` or by their fractions."""
+    if targets.dtype.kind != "U" or kind == "labels":
+        return targets
+    try:
+        amounts = np.where(missing(targets), "nan", targets).astype(float)
+    except ValueError:
+        return targets
+    return amounts if kind == "values" or (np.nan_to_num(amounts) % 1).any() else targets
 
 
 def is_categorical(given: Any) -> bool:

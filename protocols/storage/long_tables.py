@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,7 @@ from .labels import missing
 from .memory import check_memory
 from .padding import gap_for
 from .tables import Table
+from .variables import Variables
 
 _ABOUT_A_TRIAL = re.compile(
     r"(session|subject|participant|animal|mouse|rat|monkey|block|run|day)\W?_?(id|number)?", re.I
@@ -41,6 +43,34 @@ def column_for(role: str, names: Iterable[str]) -> str | None:
 def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return frame.reset_index(named) if named else frame
+
+
+def _trial_columns(variables: Mapping[str, Any], rows: int) -> dict[str, np.ndarray]:
+    """Those that are named for trials and have a value in each row. A variable that cannot be read is none."""
+    found = {}
+    for name in variables.listed if isinstance(variables, Variables) else variables:
+        if role_of(name) == "trial" and "trial" in name.casefold():
+            with contextlib.suppress(InputError):
+                if getattr(variables[name], "shape", None) == (rows,):
+                    found[name] = np.asarray(variables[name])
+    return found
+
+
+def warn_if_long(inputs: Any, beside: Mapping[str, Any]) -> None:
+    """For a matrix of inputs, which is read as (trial, time), and the variables `beside` it."""
+    if not isinstance(inputs, np.ndarray | pd.DataFrame) or inputs.ndim != 2:
+        return
+    if isinstance(inputs, pd.DataFrame):
+        beside = dict(with_index_as_columns(inputs).items())
+    for name, ids in _trial_columns(beside, len(inputs)).items():
+        if 1 < len(pd.unique(ids)) <= len(ids) / 2 and np.mean(np.diff(pd.factorize(ids)[0]) == 0) >= 0.5:
+            warn(
+                f"Each row of the inputs is read as a trial of {inputs.shape[1]} frames, but '{name}' repeats as in "
+                "a long table. If a row is a time point, give one table as the data, with a column for the trial, "
+                "the time, each channel and the target."
+            )
+        elif name in getattr(inputs, "columns", ()):
+            warn(f"The column '{name}' is read as a frame. Give inputs.drop(columns='{name}').")
 
 
 def _values(table: Table, name: str, as_typed: bool = False) -> np.ndarray:
@@ -108,6 +138,14 @@ class _Places:
     def is_constant(self, values: np.ndarray) -> bool:
         return not self.changes(values).any()
 
+    def is_clock(self, values: np.ndarray) -> bool:
+        """Whether it rises by even steps in every trial, as a time or a row number does."""
+        if cells.is_text(values) or self.frame.max() < 2:
+            return False
+        steps = np.diff(self.spread(values), axis=1)
+        steps = steps[~np.isnan(steps)]
+        return bool(steps.size and 0 < steps.max() < 1.45 * steps.min())
+
 
 def _check_times(table: Table, trial: str, time: str, ids: np.ndarray, order: np.ndarray, times: np.ndarray) -> None:
     """`ids` and `times` are those of the rows in `order`."""
@@ -169,11 +207,12 @@ def _usual_inputs(table: Table, places: _Places, others: Sequence[str]) -> list[
                 f"The column '{name}' is left out, as it holds no numbers. If the network is to see it, give it as "
                 "numbers; else name the inputs: inputs='a,b', or --inputs a,b."
             )
-    doubtful = [name for name in chosen if role_of(name) == "time" or (name in constant and places.frame.any())]
-    if doubtful:
+    clocks = [name for name in chosen if role_of(name) == "time" or places.is_clock(_values(table, name))]
+    if doubtful := [name for name in chosen if name in clocks or (name in constant and places.frame.any())]:
         warn(
-            f"The columns {doubtful} are inputs, though they hold a time or one value for each trial. If they are "
-            "not for the network to see, as a reaction time is not, name the inputs: inputs='a,b', or --inputs a,b."
+            f"The columns {doubtful} are inputs, though they hold a time, a row number or one value for each trial. "
+            "If they are not for the network to see, as a reaction time is not, name the inputs: inputs='a,b', or "
+            "--inputs a,b."
         )
     return chosen
 
@@ -186,7 +225,8 @@ def _is_text(table: Table, name: str) -> bool:
     return 2 * sum(bool(_ODD_NUMBER.fullmatch(cell)) for cell in values[:1000].tolist()) < len(values[:1000])
 
 
-def _targets(table: Table, places: _Places, names: Sequence[str]) -> np.ndarray:
+def _targets(table: Table, places: _Places, names: Sequence[str], padding: np.ndarray) -> np.ndarray:
+    """`padding` marks the rows after a trial's end, which need no target."""
     if len(names) > 1:
         advice = "Several targets must all be numbers."
         return np.stack([places.spread(_numbers(table, name, advice)) for name in names], axis=-1)
@@ -195,9 +235,9 @@ def _targets(table: Table, places: _Places, names: Sequence[str]) -> np.ndarray:
         _numbers(table, name, "Correct it.")
     values = _values(table, name, as_typed=name in table.typed and _are_codes(table, name))
     only_at_the_start = missing(values[places.frame > 0]).all()  # as a spreadsheet's merged cells are saved
-    if only_at_the_start or places.is_constant(values):
+    changes = places.changes(values) & ~padding
+    if only_at_the_start or not changes.any():
         return _whole(places.first(values))
-    changes = places.changes(values)
     if len(np.unique(places.trial[changes])) <= len(places.ids) / 5:
         row = changes.argmax()
         warn(
@@ -232,6 +272,13 @@ def from_long_table(
         )
     places, others = _places(table, trial, time), [name for name in free if name not in (trial, time)]
     inputs = inputs or _usual_inputs(table, places, others)
+    if time is not None:
+        _warn_of_late_starts(places, trial, time, places.first(_times(table, time)))
+    elif len(inputs) > 1 and not places.frame.any():
+        warn(
+            f"Each trial has one row, so it is read as one frame of {len(inputs)} channels. If the columns are time "
+            "points, give (table[columns], table[target]); if not, 'fit' suits such a table."
+        )
     size = 16.0 * len(places.ids) * (places.frame.max() + 1) * len(inputs)
     check_memory(size, "The inputs", "Use fewer or shorter trials.")
     advice = "Correct it, or name the inputs without it: inputs='a,b', or --inputs a,b."
@@ -239,13 +286,26 @@ def from_long_table(
     _check_gaps(table, places, values, inputs)
     readable = [n for n in others if n not in inputs and n not in table.origin.problems and table.columns[n].ndim == 1]
     described = {name: _values(table, name) for name in readable}
-    coordinates = {name: _whole(places.first(each)) for name, each in described.items() if places.is_constant(each)}
+    padding = np.isnan(values[places.trial, places.frame, 0])
+    coordinates = {
+        name: _whole(places.first(each)) for name, each in described.items() if padding[places.changes(each)].all()
+    }
     details = {
         "channels": channels or tuple(inputs),
         "coordinates": coordinates | {"trial": places.ids},
         "times": None if time is None else _shared_times(places, _times(table, time)),
     }
-    return values, _targets(table, places, targets) if targets else None, details
+    return values, _targets(table, places, targets, padding) if targets else None, details
+
+
+def _warn_of_late_starts(places: _Places, trial: str, time: str, starts: np.ndarray) -> None:
+    """Trials may each start at their own time, but if only a few do, they are likely to have lost rows."""
+    late = starts > starts.min()
+    if 0 < late.mean() <= 1 / 5:
+        warn(
+            f"'{time}' starts at {starts.min():g} in most trials, but at {starts[late][0]:g} in {trial} "
+            f"{places.ids[late][0]}. Frames are counted from a trial's first row: add the rows that are missing."
+        )
 
 
 def _check_gaps(table: Table, places: _Places, inputs: np.ndarray, names: Sequence[str]) -> None:

@@ -12,7 +12,7 @@ from neuron_models import InputError
 from neuron_models.errors import warn
 
 from . import labels, turned
-from .axes import one_trial
+from .axes import one_trial, role_of
 from .memory import check_memory
 
 Names = tuple[str, ...]
@@ -49,6 +49,22 @@ def as_numbers(given: Any, what: str) -> np.ndarray:
         ) from None
 
 
+def _shared_names(each: Sequence[Names], what: str) -> Names:
+    """Those of the first trial's channels, if all trials have them."""
+    other = next((number for number, names in enumerate(each) if set(names) != set(each[0])), None)
+    if other is not None and each[0] and each[other]:
+        warn(
+            f"Only one of trials 0 and {other} has '{min(set(each[0]) ^ set(each[other]))}' among its {what}, so "
+            "channels are paired by their place. Give all trials the same names."
+        )
+    if places := [name for name in each[0] if role_of(name) in ("trial", "time")]:
+        warn(
+            f"The columns {places} of each trial are among its {what}. If they only say where a row belongs, give "
+            f"trial.drop(columns={places})."
+        )
+    return each[0] if other is None else ()
+
+
 def stacked(each: Sequence[Any], what: str) -> tuple[np.ndarray, Names]:
     """A list of (time, channel) arrays as one, padded with NaN; and the channels' names, if all trials share them."""
     named = [one_trial(trial, what) for trial in each]
@@ -65,7 +81,7 @@ def stacked(each: Sequence[Any], what: str) -> tuple[np.ndarray, Names]:
                 f"The {what} of trial {number} have the shape {trial.shape}, and those of trial 0 {trials[0].shape}. "
                 f"Give each as (time, channel), with the same channels.{hint}"
             )
-    names = named[0][1] if all(set(own) == set(named[0][1]) for _, own in named) else ()
+    names = _shared_names([own for _, own in named], what)
     if any(own != names for _, own in named) and names:
         trials = [trial[:, list(map(own.index, names))] for trial, (_, own) in zip(trials, named, strict=True)]
     shape = (len(trials), max(map(len, trials)), trials[0].shape[1])
@@ -112,7 +128,7 @@ def _listed_over_time(given: Any, inputs: np.ndarray) -> tuple[np.ndarray, Names
     if not any(trial.dtype.kind == "U" for trial in each):
         values, names = stacked(given, "targets")
         return pad(values, inputs.shape[1]), names
-    texts = [np.where(labels.missing(trial), "", trial.astype(str)).reshape(1, len(trial), -1) for trial in each]
+    texts = [trial.astype(str).reshape(1, len(trial), -1) for trial in each]
     return np.concatenate([pad(trial, inputs.shape[1]) for trial in texts]), ()
 
 
@@ -149,8 +165,10 @@ def over_time(targets: np.ndarray, inputs: np.ndarray, whole_trial: bool) -> np.
     """Numbers as (trial, time, output), or text as (trial, time). With `whole_trial`, a second axis is the outputs."""
     count, frames, channels = inputs.shape
     if targets.dtype.kind == "U" and not whole_trial and targets.shape in ((count, frames), (count, frames, 1)):
-        texts = targets.reshape(count, frames)
-        return np.where(np.isnan(inputs[:, :, 0]) | labels.missing(texts), "", texts)
+        texts = np.where(np.isnan(inputs[:, :, 0]), "", targets.reshape(count, frames))
+        if (texts == "None").any():
+            warn("Frames with the label 'None' are not scored. If it is a class, rename it; if not, leave it empty.")
+        return np.where(labels.missing(texts), "", texts)
     targets = as_numbers(targets, "targets")
     if targets.ndim == 2:
         if whole_trial and targets.shape[1] == channels > frames:

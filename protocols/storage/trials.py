@@ -18,7 +18,7 @@ from neuron_models import InputError
 from neuron_models.errors import unknown, warn
 
 from . import arrays, axes, labels, padding
-from .long_tables import from_long_table, with_index_as_columns
+from .long_tables import from_long_table, warn_if_long, with_index_as_columns
 from .neurogym import EnvironmentTrials, is_environment
 from .padding import lengths_of, pad
 from .spikes import SpikeEvents, Spikes, are_spikes
@@ -130,7 +130,7 @@ def _with_targets(
                 "kind='labels'; for amounts, kind='values'."
             )
     if targets.ndim > 1:
-        targets = padding.over_time(targets, inputs, whole_trial)
+        targets = padding.over_time(labels.as_amounts(targets, said or kind), inputs, whole_trial)
     elif targets.dtype.kind == "c":
         raise InputError("The targets are complex. Give their real and imaginary parts as two outputs.")
     labels.check_scored(targets)
@@ -157,6 +157,8 @@ def from_pair(
     shared: axes.Axes = {"trial": targets.dims[0]} if axes.has_names(targets) and targets.ndim == 1 else {}
     found = axes.find_axes(inputs, "inputs", shared) if axes.has_names(inputs) else {}
     values, details = _input_array(inputs, found, reading)
+    if found:
+        targets = axes.aligned_rows(targets, inputs, found["trial"])
     names: tuple[str, ...] = ()
     whole_trial = None
     if axes.has_names(targets):
@@ -196,7 +198,8 @@ def _choose_array(found: Mapping[str, Any], name: str | None, usual: Sequence[st
     if len(names) == 1:
         return found[names[0]]
     parts = [found[each] for each in names]
-    if all(map(axes.has_names, parts)) and len({frozenset(part.dims) for part in parts}) == 1:
+    are_alike = all(map(axes.has_names, parts)) and len({frozenset(part.dims) for part in parts}) == 1
+    if are_alike and "channel" not in parts[0].dims:
         return xr.concat(parts, pd.Index(names, name="channel"), coords="minimal", compat="override", join="exact")
     raise InputError(f"{flag} names the arrays {', '.join(names)}. Join them into one of (trial, time, channel).")
 
@@ -213,6 +216,7 @@ def _opened(source: Any, inputs: str | None) -> Any:
             for name, values in source.coords.items()
             if any(axes.role_of(axis) in ("trial", None) for axis in values.dims)
         }
+        source = axes.with_channels(source, _names(inputs, ()))
         return {**of_trials, "inputs": source, inputs or "inputs": source}
     if isinstance(source, xr.Dataset):
         return {name: source[name] for name in source.variables}
@@ -228,6 +232,13 @@ def _is_long(source: Any, inputs: str | None) -> bool:
         return False
     trial = next((name for name in source if axes.role_of(name) == "trial"), None)
     return trial is not None and getattr(source[trial], "dims", None) != (trial,) and _is_column(source[trial])
+
+
+def _is_wide(source: Any) -> bool:
+    """Whether it is a DataFrame of (trial, time)."""
+    if not isinstance(source, pd.DataFrame) or "trial" in map(axes.role_of, source.columns):
+        return False
+    return source.index.nlevels == 1 and (source.index.is_unique or source.index.name is None)
 
 
 def _is_column(values: Any) -> bool:
@@ -264,6 +275,7 @@ def read_trials(
     if isinstance(source, Trials):
         return source
     if isinstance(source, tuple | list) and len(source) == 2:
+        warn_if_long(source[0], {})
         return from_pair(source[0], source[1], kind, reading)
     found = _opened(source, inputs)
     if _is_long(found, inputs):
@@ -275,7 +287,9 @@ def read_trials(
             f"A {type(source).__name__} holds no trials. Give (inputs, targets), a long table, a file, or a function "
             "that draws one."
         )
-    return from_pair(_inputs_in(found, inputs), _choose_array(found, target, TARGET_NAMES, "--target"), kind, reading)
+    given, targets = _inputs_in(found, inputs), _choose_array(found, target, TARGET_NAMES, "--target")
+    warn_if_long(given, found)
+    return from_pair(given, targets, kind, reading)
 
 
 def has_targets(source: Any, inputs: str | None = None, target: str | None = None, reading: Reading = PLAINLY) -> bool:
@@ -299,6 +313,8 @@ def read_unlabelled(
     """Trials in any form, whose targets are not read, and are 0. Of a long table, the `channels` are read."""
     if isinstance(source, Trials):
         return source
+    if _is_wide(source) and not channels and not inputs:
+        return _unlabelled(with_gaps(padding.as_numbers(source, "inputs"), reading.missing), {})
     found = _opened(source, inputs)
     if _is_long(found, inputs):
         return _from_table(found, channels or inputs, None, reading, labelled=False)[0]

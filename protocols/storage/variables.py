@@ -65,6 +65,11 @@ class Variables(Mapping[str, Any]):
         self._read: dict[str, dict[str, Any]] = {}
         self._unpacked = 0.0
 
+    @property
+    def listed(self) -> list[str]:
+        """The names in the index that are neither cells nor structs. Nothing is read for these."""
+        return [name for name, entry in self._entries.items() if not entry.has_fields]
+
     def _items_of(self, name: str) -> dict[str, Any]:
         if name not in self._read:
             try:

@@ -205,11 +205,8 @@ class _Bridge:
             reward=0,
         )
         if left:
-            seed = int(
-                np.random.SeedSequence([settings.seed, episode + settings.about_test("skipped", 0)]).generate_state(1)[
-                    0
-                ]
-            )
+            number = episode + settings.about_test("skipped", 0)
+            seed = int(np.random.SeedSequence([settings.seed, number]).generate_state(1)[0])
             self.inputs[:], self.steps = self.translation.inputs(self.env.reset(seed=seed)[0]), 0
             self._set(going_on=1, progress=trained / max(settings.episodes, 1))
 

@@ -11,6 +11,7 @@ from neuron_models import InputError
 from neuron_models.errors import warn
 
 from ..dataset import Coding, Dataset
+from ..storage.labels import NOT_SCORED
 from ..storage.spikes import are_spikes
 from ..storage.tables import Reading
 from ..storage.trials import Trials, from_pair, from_spikes, has_targets, read_trials, read_unlabelled
@@ -83,10 +84,17 @@ def _labels(trials: Trials, running: np.ndarray, classes: np.ndarray | None) -> 
     if targets.ndim > 1:
         negative = known & (labels < 0)
         if classes is None:  # -1 and 1 are two classes if no trial has both
-            are_marks = (negative.any(axis=1) & (known & ~negative).any(axis=1)).any()
+            marks = negative & (negative.any(axis=1) & (known & ~negative).any(axis=1)).any()
+        elif classes.dtype.kind not in "UO" and (classes < 0).any():
+            marks = negative & np.isin(labels, np.setdiff1d(NOT_SCORED, classes))
         else:
-            are_marks = classes.dtype.kind in "UO" or not (classes < 0).any()
-        known = known & ~(negative & are_marks)
+            marks = negative
+        if (unusual := np.setdiff1d(labels[marks], NOT_SCORED)).size:
+            warn(
+                f"Frames with the label {unusual[0]:g} are not scored, as it is negative. If it is a class, give the "
+                "labels as text; if not, use -1."
+            )
+        known = known & ~marks
     labels = np.nan_to_num(labels)
     is_whole = labels.dtype.kind == "f" and not (labels % 1).any()
     return np.broadcast_to(labels.astype(int) if is_whole else labels, running.shape), known
