@@ -1,5 +1,7 @@
 """Trials in every form are the same trials."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ from trial_forms import FORMS, LABEL_FORMS, Study, Task
 from protocols import InputError, fit, predict, trials
 from protocols.storage.tables import Reading, read_table
 from protocols.storage.trials import as_draw, draw_trials, read_trials, read_unlabelled
-from protocols.tasks.trial_data import as_dataset
+from protocols.tasks.trial_data import as_dataset, guess_kind
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
@@ -218,6 +220,7 @@ def test_a_long_table_in_doubt_is_refused_with_the_cause(spoil, message):
     [
         (lambda table: table.reset_index(), r"\['index'\] are inputs"),
         (lambda table: table.rename(columns={"time": "ms"}), r"\['ms'\] are inputs"),
+        (lambda table: table.rename(columns={"time": "ms"}).drop(index=7), "only if it is named 'time'"),
         (lambda table: table.drop(index=5), "at 0.02 in trial 11"),
         (lambda table: table[table.time == 0].drop(columns="time"), "Each trial has one row"),
         (lambda table: (table.drop(columns="y"), table.y), "'trial' repeats"),
@@ -253,6 +256,26 @@ def test_the_coordinates_of_an_xarray_are_heeded():
     np.testing.assert_array_equal(picked.inputs, study.inputs[:, :, [2, 0]])
     with pytest.warns(UserWarning, match="sortby"):
         read_trials(dataset.isel(time=[1, 0, 2]))
+    with pytest.warns(UserWarning, match="from 0.04 to 0.08"):
+        read_trials(dataset.isel(time=[0, 1, 2, 4]))
+    with pytest.warns(UserWarning, match="rename_axis"):
+        read_trials((dataset.x, dataset.y.to_series()[::-1].rename_axis(None)))
+
+
+def test_a_number_that_pads_is_pointed_out():
+    inputs = np.nan_to_num(study_of().inputs / 1e4, nan=-999)
+    with pytest.warns(UserWarning, match="missing=-999"):
+        read_unlabelled(inputs)
+    read_unlabelled(inputs, reading=Reading(missing=("-999",)))
+
+
+def test_inputs_and_targets_that_are_transposed_alike():
+    inputs = np.random.default_rng(0).normal(size=(20, 60, 4))
+    read_trials((inputs, targets := inputs.cumsum(axis=1)))
+    for order in ((2, 1, 0), (1, 0, 2)):
+        with pytest.warns(UserWarning, match="look transposed") as caught:
+            read_trials((inputs.transpose(order), targets.transpose(order)))
+        assert f"targets.transpose{order}" in str(caught[0].message)
 
 
 def test_a_list_of_masked_numbers_stays_numbers():
@@ -345,6 +368,18 @@ def test_an_environment_draws_by_the_seed_and_stays_as_it_was():
     np.testing.assert_array_equal(np.nanmax(first.targets, axis=(1, 2)), 1 + first.inputs[:, 0, 1])
     with pytest.warns(UserWarning, match="Wrapper has no effect"):
         assert_same(draw_trials(as_draw(Wrapper(env)), 20, np.random.default_rng(1)), first)
+
+
+def test_whole_floats_of_an_environment_are_not_taken_for_amounts():
+    class Floats(Decision):
+        def new_trial(self):
+            super().new_trial()
+            self.gt = self.gt.astype(float)
+
+    with pytest.warns(UserWarning, match="3 whole numbers"):
+        guess_kind(draw_trials(as_draw(env := Floats()), 9, np.random.default_rng(0)))
+    env.action_space = SimpleNamespace(n=3)
+    assert as_draw(env).kind == "labels"
 
 
 def test_an_environment_without_answers_is_sent_to_gym():

@@ -75,6 +75,23 @@ def distinct_names(index: pd.Index) -> tuple[str, ...]:
     return names if len(set(names)) == len(names) else ()
 
 
+def uneven(steps: np.ndarray) -> tuple[np.ndarray, float]:
+    """Which steps of a time differ from the usual one by more than rounding would; and that one."""
+    usual = float(np.quantile(steps, 0.5, method="lower")) if steps.size else 0.0
+    return np.abs(steps - usual) > 0.45 * usual, usual
+
+
+def _warn_of_times(times: np.ndarray, axis: Hashable) -> None:
+    odd, usual = uneven(steps := np.diff(times))
+    if (steps < 0).any():
+        warn(f"Frames are read in their order, but '{axis}' does not rise. Use .sortby('{axis}').")
+    elif odd.any():
+        warn(
+            f"'{axis}' goes from {times[odd.argmax()]:g} to {times[odd.argmax() + 1]:g}, but its usual step is "
+            f"{usual:g}. Frames are equally long: resample, or use .drop_vars('{axis}') if that is meant."
+        )
+
+
 def details_of(array: xr.DataArray, axes: Axes) -> dict[str, Any]:
     """What the coordinates say, as fields of `Trials`."""
     coordinates = {
@@ -84,8 +101,8 @@ def details_of(array: xr.DataArray, axes: Axes) -> dict[str, Any]:
     }
     times = compact(array[axes["time"]].values) if axes.get("time") in array.coords else None
     times = times.astype(float) if times is not None and times.dtype.kind in "iuf" else None
-    if times is not None and (np.diff(times) < 0).any():
-        warn(f"Frames are read in their order, but '{axes['time']}' does not rise. Use .sortby('{axes['time']}').")
+    if times is not None:
+        _warn_of_times(times, axes["time"])
     return {"channels": names_along(array, axes.get("channel")), "coordinates": coordinates, "times": times}
 
 
@@ -130,7 +147,15 @@ def aligned(targets: xr.DataArray, own: Axes, inputs: xr.DataArray, theirs: Axes
 
 def aligned_rows(targets: Any, inputs: xr.DataArray, axis: Hashable) -> Any:
     """A Series or DataFrame in the order of the inputs' trials, if its index is named as their axis."""
-    if not isinstance(targets, pd.Series | pd.DataFrame) or targets.index.name != axis:
+    if not isinstance(targets, pd.Series | pd.DataFrame) or axis not in inputs.indexes:
+        return targets
+    if targets.index.name != axis:
+        have, wanted = targets.index, inputs.indexes[axis]
+        if not have.equals(wanted) and set(have) == set(wanted):
+            warn(
+                f"The targets' index has the inputs' '{axis}' in another order, but they are paired by place. To "
+                f"pair them by it, give targets.rename_axis('{axis}'); if not, give targets.values."
+            )
         return targets
     places = xr.DataArray(np.arange(len(targets)), {axis: targets.index}, [axis])
     return targets.iloc[_paired(places, axis, inputs, axis).values]

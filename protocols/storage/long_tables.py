@@ -16,7 +16,7 @@ from neuron_models import InputError
 from neuron_models.errors import warn
 
 from . import cells
-from .axes import role_of
+from .axes import role_of, uneven
 from .headers import refuse
 from .labels import missing
 from .memory import check_memory
@@ -139,12 +139,12 @@ class _Places:
         return not self.changes(values).any()
 
     def is_clock(self, values: np.ndarray) -> bool:
-        """Whether it rises by even steps in every trial, as a time or a row number does."""
+        """Whether it rises in every trial, by steps that are mostly even, as a time or a row number does."""
         if cells.is_text(values) or self.frame.max() < 2:
             return False
         steps = np.diff(self.spread(values), axis=1)
         steps = steps[~np.isnan(steps)]
-        return bool(steps.size and 0 < steps.max() < 1.45 * steps.min())
+        return bool(steps.size and steps.min() > 0 and uneven(steps)[0].mean() < 0.1)
 
 
 def _check_times(table: Table, trial: str, time: str, ids: np.ndarray, order: np.ndarray, times: np.ndarray) -> None:
@@ -163,9 +163,9 @@ def _check_times(table: Table, trial: str, time: str, ids: np.ndarray, order: np
             f"Rows {table.rows[order[at]]} and {table.rows[order[at + 1]]} both have {trial} = {ids[at]} and "
             f"{time} = {times[at]:g}. {remedy}"
         )
-    usual = np.quantile(steps, 0.5, method="lower") if steps.size else 0
-    if (uneven := np.abs(steps - usual) > 0.45 * usual).any():
-        at = within[uneven.argmax()]
+    odd, usual = uneven(steps)
+    if odd.any():
+        at = within[odd.argmax()]
         raise InputError(
             f"In {trial} {ids[at]}, '{time}' goes from {times[at]:g} to {times[at + 1]:g} (row "
             f"{table.rows[order[at + 1]]}), but its usual step is {usual:g}. Frames are equally long: add the missing "
@@ -212,7 +212,7 @@ def _usual_inputs(table: Table, places: _Places, others: Sequence[str]) -> list[
         warn(
             f"The columns {doubtful} are inputs, though they hold a time, a row number or one value for each trial. "
             "If they are not for the network to see, as a reaction time is not, name the inputs: inputs='a,b', or "
-            "--inputs a,b."
+            "--inputs a,b." + (" Rows are sorted and checked by a column only if it is named 'time'." if clocks else "")
         )
     return chosen
 

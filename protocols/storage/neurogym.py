@@ -43,6 +43,14 @@ def _copy(env: Any) -> Any:
         ) from error
 
 
+def _kind(targets: np.ndarray, actions: Any) -> str | None:
+    """None if one trial's targets and the action space leave it open, as whole numbers in floats may."""
+    if hasattr(actions, "low"):
+        return "values"
+    are_whole = targets.dtype.kind in "iub" or (hasattr(actions, "n") and not (np.nan_to_num(targets) % 1).any())
+    return "labels" if targets.ndim == 1 and are_whole else None
+
+
 class EnvironmentTrials:
     """A function that draws a trial, from a copy of the environment. `frame` is its dt, in seconds."""
 
@@ -59,8 +67,7 @@ class EnvironmentTrials:
         self.__name__, self.frame, self.env = type(task).__name__, float(task.dt) / 1000, _copy(env)
         self._seed(np.random.default_rng(0))  # so that equal environments have equal digests
         inputs, targets = self.fresh()(np.random.default_rng(0))
-        is_continuous = hasattr(getattr(task, "action_space", None), "low")
-        self.kind = "labels" if targets.ndim == 1 and targets.dtype.kind in "iub" and not is_continuous else "values"
+        self.kind = _kind(targets, getattr(task, "action_space", None))
         if len(inputs) != len(targets):
             raise InputError(
                 f"{self.__name__} has ob of shape {inputs.shape}, and gt of shape {targets.shape}. It needs a target "

@@ -99,6 +99,18 @@ def _first_gap(inputs: np.ndarray) -> int | None:
     return int(wrong.argmax()) if wrong.any() else None
 
 
+def _warn_of_marks(inputs: np.ndarray) -> None:
+    """A number such as -999 that fills the last frames of some trials, and stands nowhere else, is likely padding."""
+    for mark in {np.nanmin(inputs), np.nanmax(inputs)}:
+        if abs(mark) < 99 or not 0 < (count := (inputs[:, -1] == mark).all(axis=1).sum()) < len(inputs):
+            continue
+        found = inputs == mark
+        at_the_end = np.logical_and.accumulate(found.all(axis=2)[:, ::-1], axis=1)
+        others = inputs[~found]
+        if at_the_end.sum() * inputs.shape[2] == found.sum() and abs(mark) > 2 * np.nanmax(np.abs(others)):
+            warn(f"{count} trials end in frames of {mark:g}, which count as data. If they pad, pass missing={mark:g}.")
+
+
 def checked_inputs(inputs: np.ndarray) -> np.ndarray:
     inputs = inputs[:, :, None] if inputs.ndim == 2 else inputs
     if inputs.ndim != 3 or not inputs.size:
@@ -114,6 +126,7 @@ def checked_inputs(inputs: np.ndarray) -> np.ndarray:
         )
     if not lengths_of(inputs).all():
         raise InputError(f"Trial {lengths_of(inputs).argmin()} has no frames. Remove it.")
+    _warn_of_marks(inputs)
     return np.ascontiguousarray(inputs)  # sums round alike, whatever the order in a file
 
 

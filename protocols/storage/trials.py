@@ -23,7 +23,7 @@ from .neurogym import EnvironmentTrials, is_environment
 from .padding import lengths_of, pad
 from .spikes import SpikeEvents, Spikes, are_spikes
 from .tables import Reading, read_table, with_gaps
-from .turned import turned_hint, warn_if_turned
+from .turned import turned_hint, warn_if_both_turned, warn_if_turned
 
 __all__ = [
     "Trials",
@@ -171,6 +171,8 @@ def from_pair(
     trials = _with_targets(_unlabelled(values, details), targets, kind, names, whole_trial, reading.missing)
     if not found and not trials.channels and trials.targets.ndim == 1:
         warn_if_turned(trials.inputs)
+    elif not found and not padding.is_list(inputs) and trials.targets.ndim == np.ndim(inputs) == 3:
+        warn_if_both_turned(trials.inputs, trials.targets)
     return trials
 
 
