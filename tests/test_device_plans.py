@@ -157,6 +157,38 @@ def test_gates_in_any_brian_script():
     assert_agree(script)
 
 
+@pytest.mark.parametrize(
+    ("code", "dtype"),
+    [
+        ("step = 2*x\nstep += rand()\nv += on*step", np.float64),
+        ("v += on*x\nx = (n + on*v)**7", np.float64),
+        ("due = int(t > 0*ms)\nv += due*(sin(x) + exp(-x))\nx = 1 + (5 + due*v) % x", np.float32),
+    ],
+)
+def test_what_remains_behind_a_zero(code, dtype):
+    def script():
+        b2.seed(1)
+        group = b2.NeuronGroup(600, "v : 1\nx : 1\nn : integer\non : 1 (shared)")
+        group.x, group.n = 1.5, 1000
+        group.run_regularly(code)
+        b2.Network(group).run(0.2 * ms, namespace={})
+        return group.v[:], group.x[:]
+
+    assert_agree(script, dtype, 1e-5)
+
+
+def test_a_gradient_that_is_clipped_in_place():
+    def script():
+        source, target = b2.NeuronGroup(5, "r = 2*sin(i) : 1"), b2.NeuronGroup(20, "f : 1")
+        model = "f_post = w*r_pre : 1 (summed)\ngrad = r_pre : 1 (batch mean)\ndw/dt = -grad/ms : 1"
+        synapses = DenseSynapses(source, target, model)
+        synapses.run_regularly("grad = clip(grad, -1, 1)", when="groups", order=-1, name="then_clip")
+        b2.Network(source, target, synapses).run(0.3 * ms, namespace={})
+        return synapses.w[:], synapses.grad[:], target.f[:]
+
+    assert_agree(script)
+
+
 def test_a_group_that_moves_in_every_third_step():
     def script():
         model = """due = int(t_in_timesteps % 3 == 1) : 1

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from brian2.codegen.statements import Statement
-from brian2.core.variables import ArrayVariable
+from brian2.core.variables import ArrayVariable, Variable
 from brian2.utils.stringtools import get_identifiers
 
 from .statements import Code, stateful
@@ -107,7 +107,7 @@ def folded(code: Code, fixed: Fixed, vanishing: str = "") -> tuple[list[Statemen
 
     A temporary that is `vanishing` is zero too.
     """
-    values, kept, drawing = _Values(code, fixed), [], stateful(code)
+    values, kept, drawing, floats = _Values(code, fixed), [], stateful(code), _floats(code)
     for line in code.statements:
         names = get_identifiers(line.expr)
         if names & drawing:
@@ -115,15 +115,16 @@ def folded(code: Code, fixed: Fixed, vanishing: str = "") -> tuple[list[Statemen
             kept.append(line)
             continue
         whole = f"{line.var} {line.op[:-1]} ({line.expr})" if line.inplace else line.expr
-        node, value = _fold(_parsed(whole), values.of)
+        node, value = _fold(written := _parsed(whole), values.of)
         is_array = isinstance(code.variables.get(line.var), ArrayVariable)
         if is_array and value == values.of(line.var):
             continue
-        if not is_array and value not in (0, 1) and _is_whole(line):
-            value = object()
+        if not is_array and value not in (0, 1) and line.var not in floats:
+            value = object()  # an integer or a truth value need not equal what it is given
         values.assign(line.var, 0 if line.var == vanishing else value)
         expression = ast.unparse(node)
-        if names <= get_identifiers(expression):
+        may_overflow = _in_integers(node, floats) - _in_integers(written, floats)  # as (n + 0*x)**7 would, without x
+        if names <= get_identifiers(expression) or may_overflow:
             kept.append(line)
         else:
             assigning = "=" if line.inplace else line.op
@@ -131,9 +132,28 @@ def folded(code: Code, fixed: Fixed, vanishing: str = "") -> tuple[list[Statemen
     return kept, values.fixed
 
 
-def _is_whole(line: Statement) -> bool:
-    """Whether a temporary holds whole numbers or truth values, so that it need not equal what it is given."""
-    return bool(np.dtype(line.dtype).kind != "f")
+def _floats(code: Code) -> set[str]:
+    """The names of floating-point variables and temporaries."""
+    types = {name: each.dtype for name, each in code.variables.items() if isinstance(each, Variable)}
+    types |= {line.var: line.dtype for line in code.statements if line.op == ":="}
+    return {name for name, dtype in types.items() if np.dtype(dtype).kind == "f"}
+
+
+def _in_integers(expression: ast.expr, floats: Set[str]) -> set[str]:
+    """The products, powers and remainders that may have no floating-point operand."""
+
+    def is_float(node: ast.expr) -> bool:
+        match node:
+            case ast.BinOp(left=left, op=op, right=right):
+                return isinstance(op, ast.Div) or is_float(left) or is_float(right)
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return is_float(operand)
+            case ast.Name(id=name):
+                return name in floats
+        return isinstance(node, ast.Constant) and isinstance(node.value, float)
+
+    operations = (node for node in ast.walk(expression) if isinstance(node, ast.BinOp) and not is_float(node))
+    return {ast.dump(node) for node in operations if not isinstance(node.op, ast.Add | ast.Sub)}
 
 
 def feeding(code: Code, statements: list[Statement], unread: Set[ArrayVariable]) -> list[Statement]:
@@ -150,7 +170,7 @@ def feeding(code: Code, statements: list[Statement], unread: Set[ArrayVariable])
         target, names = holder(line.var), get_identifiers(line.expr)
         if target in needed or names & drawing or (isinstance(target, ArrayVariable) and target not in unread):
             kept.append(line)
-            needed |= set(map(holder, names))
+            needed |= set(map(holder, names)) | ({target} if line.inplace else set())
     return kept[::-1]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from brian2.core.variables import Constant
 
 from .. import cost
+from .expressions import NotVectorisable
 from .folding import shortcut
 from .kernel import Kernel, nest
 from .statements import Body, Code, apart_by_type
@@ -39,7 +40,10 @@ def _with_shortcut(kernel: Kernel, body: Body, count: str) -> list[str]:
     found = shortcut(body.code, lambda name: not body.value(name).vector)
     if found is None:
         return body.shared_loop(count)
-    cheap = Body(kernel, replace(body.code, statements=found[1]), body.lane)
+    try:
+        cheap = Body(kernel, replace(body.code, statements=found[1]), body.lane)
+    except NotVectorisable:
+        return body.shared_loop(count)
     return [
         *nest(f"if ({body.value(found[0]).code} == 0) {{", [*cheap.before, *cheap.shared_loop(count)]),
         *nest("else {", body.shared_loop(count)),

@@ -69,6 +69,8 @@ def _keeps_its_order(first: Member, second: Member) -> bool:
             neuronal = {flat.variables[name] for name, side in flat.sides.items() if side in ("pre", "post")}
             if shared & (neuronal | ({member.target_var} if member.side in ("pre", "post") else set())):
                 return False
+    if isinstance(first, DenseSum) and first.target_var in _writes(second):  # the result is still in a register
+        return False
     if _is_last(second):
         return True
     is_mean = isinstance(first, DenseSum) and first.side == "synapse"
@@ -139,8 +141,6 @@ class OnePass(SynapseKernel):
 
     def _body(self, code: Code, lines: list[str]) -> Body:
         held = {name: self._held[each] for name, each in code.arrays.items() if each in self._held}
-        if code.writes & self._held.keys():
-            raise NotVectorisable
         loaded = {name: self._loaded[each] for name, each in code.arrays.items() if each in self._loaded}
         body = Body(self, replace(code, given={**loaded, **held, **code.given}), self.real_type)
         self.work *= body.independent
