@@ -197,4 +197,4 @@ class Connection:
         try:
             return delay_steps(self.delay, dt) if self.is_delayed else 0
         except ValueError as error:
-            raise InputError(f"In {self}: {error}") from None
+            raise InputError(f"In {self}, the connection's {error}") from None

@@ -44,7 +44,7 @@ def _check_rule(rule: Rule) -> None:
         if applies:
             raise InputError(
                 f"The rule '{rule.name}' {reason}, so it cannot be a memory_rule: a memory's errors come from the "
-                "readout, as 'feedback'. Edit EPROP, and choose how errors return with rule=."
+                "readout, as 'feedback'. Edit EPROP, and give rule=... to choose how errors return."
             )
 
 

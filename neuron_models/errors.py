@@ -7,7 +7,7 @@ import contextvars
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 _NOT_THE_USERS = (
     "neuron_models",
@@ -20,6 +20,8 @@ _NOT_THE_USERS = (
     "functools",
 )
 _COLLECTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("collected", default=None)
+# Messages name arguments as Python does. The command line sets a function here that turns them into its flags.
+SPELLING: contextvars.ContextVar[Callable[[str], str]] = contextvars.ContextVar("spelling", default=str)
 
 
 class InputError(ValueError):
@@ -31,6 +33,15 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(str(name), names, n=1)
     guess = f" Did you mean '{nearest[0]}'?" if nearest else ""
     return InputError(f"Unknown {what} {name!r}.{guess} Valid ones: {', '.join(names) or 'none'}.")
+
+
+def as_shown(message: str) -> str:
+    return SPELLING.get()(message)
+
+
+def note(message: str) -> None:
+    """Print to standard error."""
+    print(as_shown(message), file=sys.stderr)
 
 
 @contextlib.contextmanager

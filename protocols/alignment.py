@@ -273,20 +273,27 @@ def alignment(
 ) -> Alignment:
     """Compare each learned array's update with the true gradient, at the start of a protocol's training.
 
-    The weights are held. The update is the rule's `grad`, summed over the steps in which learning is on, and the
-    gradient is that of the loss in the same steps. It runs in double precision on a processor.
+    The weights are held. The update is the rule's `grad`, summed over the steps in which learning is on. The gradient
+    is that of the loss in the same steps, and is measured by moving the weights a little and running again. It all runs
+    in double precision on a CPU.
 
-    Parameters
-    ----------
-    protocol : a supervised protocol, or its name
-    span : Quantity, optional
-        How long each run is. By default one epoch, but at most 3,000 steps.
-    probes : int
-        How many random directions to try in each array, beside the update's own. Each costs two runs.
-    move : float, optional
-        How far an array is moved, as a share of its length: 1e-6, or 0.05 if any neurons spike.
-    *arguments, config, progress, attach, **settings
-        As for the protocol. ``weights=result`` checks a trained network.
+    Args:
+        protocol: A supervised protocol, such as `teacher_student` or `trials`, or its name.
+        *arguments: The settings that the protocol takes without their names, such as its data.
+        span: How long each run lasts, as in `span='500ms'`. By default it is one epoch, but at most 3,000 time steps.
+        probes: How many random directions to try in each array, beside the update's own. More make the estimate of the
+            gradient's length more exact, and each costs two runs. By default there are 16.
+        move: How far an array is moved, as a share of its length. By default it is 1e-6, or 0.05 if any neurons spike,
+            since a smaller move would change no spike.
+        config: A TOML file of settings. Those that you give beside it win. By default no file is read.
+        progress: Whether to show a progress bar.
+        attach: A function that gets the `Circuit` before the runs, as for the protocol. By default there is none.
+        **settings: The protocol's settings. `weights=result` checks a trained network.
+
+    Returns:
+        A report, with the methods `plot()` and `save(path)`. For each learned array, `report["cosine"]` is the cosine
+        of the angle between update and gradient, and `report["ratio"]` is the update's length over the gradient's. Both
+        are 1 for exact gradient descent.
     """
     if not isinstance(protocol, Task) and protocol not in Result.tasks:
         raise unknown("protocol", protocol, Result.tasks)

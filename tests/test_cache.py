@@ -83,6 +83,6 @@ def test_the_key_covers_the_flags(monkeypatch):
 
 def test_a_missing_compiler_names_the_remedies(monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
-    with pytest.raises(ValueError, match=r"apt install g\+\+.*--backend numpy"):
+    with pytest.raises(ValueError, match=r"apt install g\+\+.*backend='numpy'"):
         teacher_student(**TINY)
     assert teacher_student(**TINY, backend="numpy").metrics["test_loss"] > 0

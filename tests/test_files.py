@@ -227,7 +227,7 @@ def test_exit_statuses(tmp_path, capsys):
         (["--config", tmp_path / "c.toml"], 2, "Did you mean 'test_sequences'"),
         (["--config", tmp_path / "code.toml"], 2, "is not a time"),
         (["--equations", tmp_path / "none"], 2, "cannot be read"),
-        (["--resume"], 2, "needs the --out"),
+        (["--resume"], 2, "needs --out DIR"),
         ([*FLAGS, "--optimiser", "sgd", "--learning-rate", "1e4"], 3, "diverged"),
     ]:
         status, out, err = cli(capsys, "teacher-student", *arguments, "--json")

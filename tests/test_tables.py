@@ -79,7 +79,7 @@ def test_counts_are_numbers_and_text_inputs_are_categories():
 @pytest.mark.parametrize(
     ("frame", "message"),
     [
-        (FRAME.assign(trial=np.arange(60)), "(?s)trial.*--ignore"),
+        (FRAME.assign(trial=np.arange(60)), "(?s)trial.*ignore='trial'"),
         (FRAME.assign(angle=np.where(np.arange(60) == 17, -999, FRAME["angle"])), "(?s)angle.*-999|-999.*angle"),
     ],
     ids=["counter", "outlier"],

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from neuron_models.errors import InputError
+from neuron_models.errors import InputError, as_shown
 
 from .. import figures
 from ..alignment import alignment
@@ -43,6 +43,11 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def run_task(task: Task, animation: Path | None = None, **options: Any) -> Report:
+    """Run one protocol.
+
+    Args:
+        animation: A file, ending in .gif, in which to save the last test episode as an animation.
+    """
     options = _settings(options)
     if animation is not None:
         if animation.suffix.lower() != ".gif":
@@ -82,7 +87,11 @@ def _report(result: Result, out: Path | None) -> Report:
 
 
 def run_evaluate(result: str, data: str | None = None, **options: Any) -> Report:
-    """Test a trained network again: on other data, with other settings, or with cells silenced or stimulated."""
+    """Test a trained network again: on other data, with other settings, or with cells silenced or stimulated.
+
+    The settings are those of the protocol that made the result, and 'prospective evaluate RESULT --help' lists them.
+    Any that you leave out keeps the result's value, in place of the default that is shown.
+    """
     options.pop("task", None)
     options = _settings(options)
     if "over" in options:
@@ -93,7 +102,12 @@ def run_evaluate(result: str, data: str | None = None, **options: Any) -> Report
 
 
 def run_alignment(task: Task, **options: Any) -> Report:
-    """Check a rule: compare each learned array's update with the true gradient of a task's loss."""
+    """Check a rule: compare each learned array's update with the true gradient of a task's loss.
+
+    Args:
+        out: A folder for the report, alignment.nc, and its figure. By default nothing is saved.
+        overwrite: Replace the report that `out` holds.
+    """
     options = _settings(options)
     out, overwrite = options.pop("out", None), options.pop("overwrite", False)
     if out is not None:
@@ -118,7 +132,16 @@ def _has_curve(folder: Path) -> bool:
 
 
 def compare(**options: Any) -> Report:
-    """Train prospective, instantaneous and leaky students (50 epochs by default), and show them side by side."""
+    """Train prospective, instantaneous and leaky students, and show them side by side.
+
+    The settings are those of teacher-student, except that `epochs` is 50 and `curve_points` is 10 by default. A model
+    that you give as `neuron` or `equations` is compared too.
+
+    Args:
+        neurons: The neuron models to compare. By default they are prospective, instantaneous and leaky.
+        out: A folder for the figure, and for each student's result. By default it is results/compare.
+        resume: This changes nothing: a comparison always goes on from what `out` holds.
+    """
     options = _settings(options)
     out, neurons = (
         Path(options.pop("out", "results/compare")),
@@ -148,13 +171,22 @@ def compare(**options: Any) -> Report:
 
 
 def run_sweep(task: Any, over: Sequence[Sequence[str]] = (), **options: Any) -> Report:
-    """Run a task for every combination of some settings, here or on a Dask cluster."""
+    """Run a task for every combination of some settings, here or on a Dask cluster.
+
+    Args:
+        over: A setting to vary, followed by its values, as in --over tau 10ms 100ms. Repeat the flag for each further
+            setting. A name such as neuron.tau_h varies a model's parameter.
+        resume: This changes nothing: a sweep always goes on from what `out` holds.
+    """
     flags = set(options)
     options = _settings(options)
     options.pop("resume", None)  # a sweep always does
     stated = options.pop("over", {})
     if not isinstance(stated, dict):
-        raise InputError(f"over = {stated!r} is not a table. Write [over], then a line such as seed = [0, 1, 2].")
+        raise InputError(
+            f"The config file has over = {stated!r}, which is not a table. Write [over], then a line such as "
+            "'seed = [0, 1, 2]'."
+        )
     for part in [name for name, entry in stated.items() if isinstance(entry, dict)]:  # TOML reads neuron.tau as a table
         stated |= {f"{part}.{name}": values for name, values in stated.pop(part).items()}
     axes = {name.replace("-", "_"): values for name, values in stated.items() if name.replace("-", "_") not in flags}
@@ -164,7 +196,7 @@ def run_sweep(task: Any, over: Sequence[Sequence[str]] = (), **options: Any) -> 
     records = data[scalars].to_dataframe(list(axes)).reset_index().to_dict("records")
     lines = [
         table([list(records[0]), *(list(record.values()) for record in records)]),
-        *sorted(set(data["message"].values.ravel()) - {""}),
+        *map(as_shown, sorted(set(data["message"].values.ravel()) - {""})),
     ]
     if "out" in options:
         lines.append(f"\nThe dataset is {Path(options['out']) / SWEEP_FILE}")
@@ -193,7 +225,13 @@ def _for_a_spreadsheet(cell: object) -> object:
 
 
 def run_predict(result: str, data: str, **changes: Any) -> Report:
-    """Answer for new rows or trials with a network that 'fit' or 'trials' trained."""
+    """Answer for new rows or trials with a network that 'fit' or 'trials' trained.
+
+    The answers are printed as CSV.
+
+    Args:
+        backend: What runs the equations, such as 'fused' or 'numpy'. By default it is the back end of the training.
+    """
     trained = load(result)
     answers, text = predict(trained, data, **changes), io.StringIO()
     if trained.task == "trials" and answers.ndim > 1:

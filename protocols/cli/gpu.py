@@ -53,7 +53,11 @@ def _short_runs(names: Sequence[str]) -> list[str]:
 
 
 def cuda_build(tasks: Sequence[str]) -> Report:
-    """Generate, compile and link the protocols for CUDA. This needs nvcc, but no GPU."""
+    """Generate, compile and link the protocols for CUDA. This needs nvcc, but no GPU.
+
+    Args:
+        tasks: The protocols to compile, or 'wide' for a network with large layers. By default all but gym are compiled.
+    """
     rows: list[tuple[Any, ...]] = [("task", "code objects", "seconds")]
     for name in _short_runs(tasks):
         print(f"Compiling {name} ...", file=sys.stderr)
@@ -89,7 +93,13 @@ def _machine(result: Result) -> list[str]:
 
 
 def cuda_compare(tasks: Sequence[str], backend: str = "cuda_standalone", out: Path = REPORT_FILE) -> Report:
-    """Run each protocol briefly on the GPU and on the CPU, compare their results and speed, and write a report."""
+    """Run each protocol briefly on the GPU and on the CPU, compare their results and speed, and write a report.
+
+    Args:
+        tasks: The protocols to run, or 'wide' for a network with large layers. By default all but gym are run.
+        backend: The back end to compare with 'fused'. By default it is 'cuda_standalone'.
+        out: The file for the report. By default it is results/cuda-report.md.
+    """
     header = ("task", "precision", "relative difference", "agrees", f"us/step {backend}", "us/step fused")
     rows: list[tuple[Any, ...]] = []
     machine: list[str] = []

@@ -75,10 +75,23 @@ def reproduce(
     sections: Sequence[Section] = tuple(SECTIONS),
     full: bool = False,
 ) -> list[Claim]:
-    """Write the paper's data figures and ``report.html`` to `out`, and return each claim with its verdict.
+    """Draw the paper's data figures and its table, and judge each of its claims.
 
-    Finished runs are kept in `out`, so calling it again goes on where it stopped. `quick` runs are too short for
-    verdicts on learning. With `full`, table 1 trains ten times as long. `scheduler` and `workers` are as for `sweep`.
+    Args:
+        out: A folder for the figures, for report.html and for the finished runs. Those are not repeated, so a second
+            call goes on where the first stopped. By default it is results/paper.
+        quick: Make short runs, to see that it all works. They are too short for verdicts on learning.
+        scheduler: The address of a Dask scheduler whose workers are to do the runs, as tcp://HOST:PORT. In Python it
+            may also be a Dask client or cluster. By default they run on this machine.
+        workers: The number of processes on this machine. By default there are as many as the cores allow.
+        overwrite: Replace a report of another kind in `out`, such as a quick one by a usual one. By default that is
+            refused.
+        sections: The parts of the report to make, out of `protocols.reproduce.report.SECTIONS`. By default all are
+            made.
+        full: Train ten times as long for the paper's table 1, in order to reach its losses.
+
+    Returns:
+        The claims, each with what was `measured` and its `verdict`.
     """
     if quick and full:
         raise InputError("Both quick and full are given. Leave one out.")
@@ -89,7 +102,9 @@ def reproduce(
         if report.exists() and not overwrite:
             earlier = report.read_text(encoding="utf-8", errors="replace")
             if f"<p>{kind}" not in earlier or (LONG_TABLE in earlier and not full):
-                raise InputError(f"'{report}' is another kind of report. Choose another --out, or pass --overwrite.")
+                raise InputError(
+                    f"'{report}' is another kind of report. Give out=... another folder, or pass overwrite=True."
+                )
         workers = None if workers is None else values.whole()("workers", workers)
         return _report(
             folder, effort, sections, functools.partial(run_all, out=folder, scheduler=scheduler, workers=workers)

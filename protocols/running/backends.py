@@ -40,9 +40,9 @@ def check(settings: RunSettings) -> None:
         try:
             brian2fused.find_compiler()
         except brian2fused.CompilerError as error:
-            raise InputError(f"{error} Or run without a compiler, slowly: --backend numpy.") from None
+            raise InputError(f"{error} Or run without a compiler, slowly: backend='numpy'.") from None
     if is_standalone(settings) and shutil.which("make") is None:
-        raise InputError(f"'{settings.backend}' needs make. Install it ('apt install make'), or use --backend fused.")
+        raise InputError(f"'{settings.backend}' needs make. Install it ('apt install make'), or use backend='fused'.")
 
 
 @contextlib.contextmanager

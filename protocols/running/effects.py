@@ -34,7 +34,7 @@ def _of_the_models(settings: RunSettings) -> dict[str, str]:
     advice = f" Sweep or set one of theirs, as neuron.{min(settable)}" if settable else ""
     for name, parameter in {"tau": "tau", "tau_spread": "tau", "tau_prime": "tau_prime", "tau_a": "tau_a"}.items():
         if parameter not in settable:
-            reasons[name] = f"'{settings.label}' neurons have no parameter {parameter} in use.{advice}".rstrip(".")
+            reasons[name] = f"'{settings.label}' neurons have no parameter '{parameter}' in use.{advice}".rstrip(".")
     for rule in models.get("rule", []):
         if not rule.has_errors:
             reasons["error_neuron"] = f"the rule '{rule.name}' has no errors"

@@ -29,6 +29,7 @@ def _reader_like(default: object) -> Reader:
         unit = Quantity(1, get_dimensions(default))
         number = values.in_units(unit, -float("inf"))
 
+        @values.takes("QUANTITY")
         def read(name: str, value: Any) -> Quantity:
             if not isinstance(values.quantity(name, value), Quantity):
                 raise InputError(f"{name} = {value} has no unit. Give one, as in '{default}'.")
@@ -78,12 +79,14 @@ def changed(parent: type, name: str, default: Any, description: str | None = Non
 
 def named(shipped: Mapping[str, Any], kind: type) -> Reader:
     """The name of one of ours, or an object of the user's."""
-    return lambda name, value: value if isinstance(value, kind) else values.choice(shipped)(name, value)
+    takes = values.takes(kind.__name__.removeprefix("Neuron").upper())
+    return takes(lambda name, value: value if isinstance(value, kind) else values.choice(shipped)(name, value))
 
 
 def one_or_each(reader: Reader) -> Reader:
     """One value for all layers, or a list with one for each."""
 
+    @values.takes(values.word_of(reader))
     def read(name: str, value: Any) -> Any:
         if not isinstance(value, list | tuple):
             return reader(name, value)

@@ -12,7 +12,7 @@ from neuron_models import InputError
 
 CARD = re.compile(r"GPU (\d+): (.*?) \(UUID: (\S+)\)")
 SLICE = re.compile(r"\s+MIG (\S+)\s+Device\s+\d+: \(UUID: (\S+)\)")
-OR_THE_CPU = "Or use --backend fused."
+OR_THE_CPU = "Or use backend='fused'."
 
 
 @dataclass(frozen=True)

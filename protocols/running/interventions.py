@@ -38,6 +38,7 @@ def _neurons(layer: str, given: Any) -> tuple[int, ...]:
     return tuple(sorted(set(values.several(values.whole(0), 0, 10**7)(f"silence['{layer}']", listed.tolist()))))
 
 
+@values.takes("LAYER=NEURONS")
 def read_silence(name: str, value: Any) -> dict[str, tuple[int, ...]]:
     return {layer: _neurons(layer, given) for layer, given in _by_layer(name, value, "{'layer1': [0, 3]}").items()}
 
@@ -61,6 +62,7 @@ def _stimulus(layer: str, given: Any) -> str | np.ndarray:
     return array
 
 
+@values.takes("LAYER=EXPRESSION")
 def read_stimulate(name: str, value: Any) -> dict[str, str | np.ndarray]:
     example = "{'layer1': '0.5*int(i < 5)'}"
     return {layer: _stimulus(layer, given) for layer, given in _by_layer(name, value, example).items()}

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 from neuron_models import InputError
 
+from .descriptions import arguments_of
 from .experiment import Experiment
 from .fields import changed, setting
 from .settings import MemorySettings
@@ -32,7 +33,7 @@ def protocol(function: Callable[..., Experiment]) -> Task:
         raise InputError(
             f"'{function.__name__}' must take the settings first, as in def {function.__name__}(settings, trials=10)."
         )
-    fields = []
+    fields, texts = [], arguments_of(function)
     for argument in arguments[1:]:
         name, default = argument.name, argument.default
         is_usual = name in MemorySettings.__dataclass_fields__
@@ -42,7 +43,8 @@ def protocol(function: Callable[..., Experiment]) -> Task:
             raise InputError(f"'{name}' has a meaning in every protocol. Give the argument another name.")
         if not isinstance(default, dataclasses.Field):
             is_usual = is_usual and (name not in ("silence", "stimulate") or isinstance(default, dict | None))
-            default = changed(MemorySettings, name, default, added=False) if is_usual else setting(default)
+            text = texts.get(name, "")
+            default = changed(MemorySettings, name, default, text, False) if is_usual else setting(default, None, text)
         fields.append((name, object, default))
     namespace = {"__doc__": function.__doc__ or function.__name__}
     settings = dataclasses.make_dataclass(

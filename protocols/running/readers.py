@@ -45,6 +45,7 @@ _OPTION = re.compile(
 EQUATIONS_VERSION = 1  # also that of a file that states none
 
 
+@values.takes("FUNCTION")
 def read_activation(name: str, value: Any) -> Activation:
     activation_expression(value)
     return value if isinstance(value, str) else as_function(value)
@@ -84,6 +85,7 @@ def _file_options(text: str, path: Path) -> dict[str, Any]:
     return options
 
 
+@values.takes("FILE")
 def read_equations(name: str, value: Any) -> NeuronModel:
     """A neuron model from a file: its equations, and any of `NeuronModel`'s other arguments as lines of TOML."""
     if isinstance(value, NeuronModel):
@@ -105,6 +107,7 @@ def read_equations(name: str, value: Any) -> NeuronModel:
         raise InputError(f"In '{value}': {error}") from None
 
 
+@values.takes("GROUP.VARIABLE")
 def read_variable(name: str, value: Any) -> str:
     if not isinstance(value, str) or value.count(".") != 1:
         raise InputError(
@@ -153,6 +156,7 @@ def _bounds(name: str, value: Any) -> Any:
         return value  # for Connection to refuse
 
 
+@values.takes("CONNECTION")
 def read_connection(name: str, value: Any) -> Connection:
     if isinstance(value, Connection):
         return value
@@ -172,9 +176,10 @@ def read_connection(name: str, value: Any) -> Connection:
     }
     for key in table.keys() - readers.keys():
         raise unknown("property of a connection,", key, readers)
-    return Connection(**{key: readers[key](key, item) for key, item in table.items()})
+    return Connection(**{key: readers[key](f"The connection's {key}", item) for key, item in table.items()})
 
 
+@values.takes("PART.NAME=NUMBER")
 def read_set(name: str, value: Any) -> dict[str, Value]:
     """Parameters by their part and name, from a mapping, from tables, or from a flag's ``neuron.tau_h=5ms``."""
     found: dict[str, Any] = {}
@@ -182,7 +187,9 @@ def read_set(name: str, value: Any) -> dict[str, Value]:
         if isinstance(item, str) and "=" in item:
             item = dict([map(str.strip, item.split("=", 1))])  # type: ignore[list-item]
         if not isinstance(item, Mapping):
-            raise InputError(f"{name} has {item!r}. Write a part, a parameter and its value: neuron.tau_h=5ms.")
+            raise InputError(
+                f"{name} has {item!r}. Give a part, a parameter and its value: set={{'neuron.tau_h': '5ms'}}."
+            )
         for key, entry in item.items():
             found |= (
                 {f"{key}.{k}": v for k, v in entry.items()}

@@ -13,7 +13,7 @@ from brian2 import Quantity, ms, second
 from networks import Connection
 from networks.wiring import Neurons
 from neuron_models import MEMORY, NEURONS, InputError, NeuronModel, Spread
-from neuron_models.activations import Activation
+from neuron_models.activations import ACTIVATIONS, Activation
 from neuron_models.definition import COPY
 from neuron_models.editing import as_text, identifiers, without
 from neuron_models.error_compartment import kind_apart
@@ -30,6 +30,7 @@ from ..storage.network import TrainedNetwork
 from ..storage.plain import NotStored, flatten
 from ..storage.result import Result
 from . import values
+from .descriptions import with_settings_in_docstring
 from .effects import warn_of_idle_settings
 from .fields import changed as changed
 from .fields import named as named
@@ -81,30 +82,91 @@ class RunSettings:
     )  # idle in a test
 
     neuron: Any = setting(
-        "prospective", one_or_each(_neuron), f"model, or one for each layer: {', '.join(NEURONS)}", many=True
+        "prospective",
+        one_or_each(_neuron),
+        f"The neuron model: one of {', '.join(NEURONS)}. In Python it may also be a `NeuronModel`. Several "
+        "models give one to each layer after the input.",
+        many=True,
     )
     equations: NeuronModel | None = setting(
-        None, read_equations, "file with your own neuron model instead, which defines u from f"
+        None,
+        read_equations,
+        "A file with the equations of your own neuron model, which define the output u from the input f. It takes "
+        "the place of `neuron`. By default no file is read.",
     )
     tau: Quantity | None = setting(
-        None, values.time(), "membrane time constant (100 ms for cartpole, gym and reach, else 1 s)"
+        None,
+        values.time(),
+        "The membrane time constant, with its unit, as in `tau='100ms'`. By default it is 100 ms in cartpole, gym "
+        "and reach, and 1 s elsewhere; a `NeuronModel` object keeps its own.",
     )
-    tau_prime: Quantity | None = setting(None, values.time(zero=True), "how far prospective neurons look ahead (tau)")
-    tau_a: Quantity | None = setting(None, values.time(), "time constant of the adaptation current (10 ms)")
-    tau_spread: float = setting(0.0, values.number(0, 3), "sd of log(tau) from neuron to neuron")
-    noise: float = setting(0.0, values.number(), "white noise in the voltage's input, in sqrt(s)")
+    tau_prime: Quantity | None = setting(
+        None,
+        values.time(zero=True),
+        "The time by which prospective neurons look ahead: they add this much of their input's derivative. By "
+        "default it equals `tau`, which cancels the lag, and 0 ms makes them leaky.",
+    )
+    tau_a: Quantity | None = setting(
+        None,
+        values.time(),
+        "The time constant of the adaptation current, from which adaptive neurons estimate their input's "
+        "derivative. By default it is the model's own, which is 10 ms for ours.",
+    )
+    tau_spread: float = setting(
+        0.0,
+        values.number(0, 3),
+        "How much the membrane time constant differs from neuron to neuron. Each neuron draws its own from a "
+        "log-normal distribution with the median `tau`, and this is the standard deviation of its logarithm.",
+    )
+    noise: float = setting(
+        0.0,
+        values.number(),
+        "The strength of white noise in each neuron's input, which becomes f + noise*xi. It is a plain number, in "
+        "units of the square root of a second.",
+    )
     set: Mapping[str, Value] | None = setting(
-        None, read_set, "any parameter of a neuron, rule or optimiser, as neuron.tau_h=5ms", many=True, added=True
+        None,
+        read_set,
+        "Values for any parameters of the models, as in `set={'neuron.tau_h': '5ms'}`. The part before the dot is "
+        "'neuron', 'error_neuron', 'memory_neuron', 'rule', 'memory_rule' or 'optimiser'. By default the models "
+        "keep their own values.",
+        many=True,
+        added=True,
     )
-    dt: Quantity = setting(1 * ms, values.time(), "time step")
+    dt: Quantity = setting(1 * ms, values.time(), "The time step of the simulation, with its unit.")
     record: tuple[str, ...] = setting(
-        (), values.several(read_variable, 0), "variables to record, as layer1.u", many=True
+        (),
+        values.several(read_variable, 0),
+        "The variables to record, each as group.variable, as in `record=['layer1.u', 'synapses2.w']`. A spiking "
+        "group also has the variable 'spikes'. `Result.equations` lists the groups. By default nothing "
+        "is recorded.",
+        many=True,
     )
-    record_interval: Quantity = setting(100 * ms, values.time(), "time between recorded samples")
-    backend: str = setting("fused", values.choice(BACKENDS), ", ".join(BACKENDS))
-    precision: str = setting("float32", values.choice(["float32", "float64"]), "float32 or float64")
-    threads: int = setting(1, values.whole(1, 128), "threads for one run")
-    seed: int = setting(0, values.whole(0, 2**32 - 1), "seed of all random values")
+    record_interval: Quantity = setting(
+        100 * ms,
+        values.time(),
+        "The time between two samples of a recording, a multiple of `dt`. The protocol trials records once in each "
+        "frame of the test instead.",
+    )
+    backend: str = setting(
+        "fused",
+        values.choice(BACKENDS),
+        "What runs the equations: 'fused' is the included fast device for CPUs, 'numpy' is slow but needs no "
+        "compiler, 'cpp_standalone' is Brian's own C++ device, and 'cuda_standalone' is for NVIDIA GPUs.",
+    )
+    precision: str = setting(
+        "float32",
+        values.choice(["float32", "float64"]),
+        "The type of the floating-point numbers: 'float32', which is faster, or 'float64'.",
+    )
+    threads: int = setting(
+        1, values.whole(1, 128), "The number of CPU threads for one run, on the back ends 'fused' and 'cpp_standalone'."
+    )
+    seed: int = setting(
+        0,
+        values.whole(0, 2**32 - 1),
+        "The seed of all that is random, such as the initial weights, the inputs and the noise.",
+    )
 
     @property
     def has_rate_inputs(self) -> bool:
@@ -296,6 +358,7 @@ class RunSettings:
         return " + ".join(dict.fromkeys(getattr(each, "name", each) for each in listed(self.equations or self.neuron)))
 
 
+@with_settings_in_docstring
 @dataclass(frozen=True, kw_only=True)
 class Settings(RunSettings):
     """Those of a task with a layered network."""
@@ -305,33 +368,81 @@ class Settings(RunSettings):
     error_neuron: Any = setting(
         None,
         named({**NEURONS, COPY: COPY}, NeuronModel),
-        "model of the errors' dynamics, or copy (derived from the neuron)",
+        "The model of the error compartment, the part of each neuron that carries its teaching signal. It is any "
+        "model that `neuron` takes, or 'copy' to drive a second copy of the neuron with the error. By default it is "
+        "derived from the neuron's equations, so that errors lag as the voltage does.",
     )
     connections: tuple[Connection, ...] = setting(
         (),
         values.several(read_connection, 0, 10_000, split=False),
-        "further or other connections between layers, as 0-2 or 1-2,density=0.3,delay=4ms",
+        "Connections to add, or to replace those from each layer to the next. Layers count from 0 for the input, so "
+        "`connections=['0-2', '1-2,density=0.3,delay=4ms']` adds a skip, and makes one connection sparse and "
+        "delayed. The options are the arguments of `networks.Connection`, whose objects Python may give instead. By "
+        "default each layer is connected to the next, all to all.",
         many=True,
         added=True,
     )
     activation: Activation | Sequence[Activation] | None = setting(
         None,
         one_or_each(read_activation),
-        "a name or an expression in u, or one for each hidden layer (relu; shifted-sigmoid if recurrent)",
+        f"The function that turns a hidden neuron's voltage u into its rate: one of {', '.join(ACTIVATIONS)}, "
+        "or an expression in u. Several give one to each hidden layer. By default it is relu, or shifted-sigmoid "
+        "under the recurrent rules rbp, hep and hep-real.",
         many=True,
         added=True,
     )
-    bias: bool | None = setting(None, values.flag, "whether the layers have biases (as the task has it)", added=True)
-    rule: Any = setting("bp", named(RULES, Rule), f"learning rule: {', '.join(RULES)}", added=True)
+    bias: bool | None = setting(
+        None,
+        values.flag,
+        "Whether each neuron has a learned bias. By default it has, except in teacher-student and tracking.",
+        added=True,
+    )
+    rule: Any = setting(
+        "bp",
+        named(RULES, Rule),
+        "The learning rule, which says how errors reach each layer and what gradient they give each weight: one of "
+        f"{', '.join(RULES)}. The first three are backpropagation, feedback alignment and direct feedback "
+        "alignment. In Python it may also be a `Rule`.",
+        added=True,
+    )
     beta: float | None = setting(
-        None, values.number(inclusive=False), "strength of the nudge, for the rules that have one", added=True
+        None,
+        values.number(inclusive=False),
+        "The strength of the nudge, an extra input that pushes the voltages towards the target during training. It "
+        "has no unit. Only some rules have one, such as hep and predictive-coding, and by default each keeps its "
+        "own.",
+        added=True,
     )
-    weights: Mapping[str, np.ndarray] | None = setting(None, trained.read_weights, "result whose network to start from")
-    silence: Any = setting(None, read_silence, "neurons that send nothing, as layer1=0,3", many=True, added=True)
+    weights: Mapping[str, np.ndarray] | None = setting(
+        None,
+        values.takes("RESULT")(trained.read_weights),
+        "A trained network to start from: a result, or the folder or file of a saved one. It brings its neurons, "
+        "layers and rule along, unless you give others. In Python, a mapping from names such as 'synapses1.w' to "
+        "arrays sets only those. By default the weights are drawn at random.",
+    )
+    silence: Any = setting(
+        None,
+        read_silence,
+        "The neurons that send nothing, by layer and by their numbers from 0, as in `silence={'layer1': [0, 3]}`. "
+        "Their own voltage goes on. By default none is silenced.",
+        many=True,
+        added=True,
+    )
     stimulate: Any = setting(
-        None, read_stimulate, "what is added to a layer's input, as 'layer1=0.5*int(i < 5)'", many=True, added=True
+        None,
+        read_stimulate,
+        "What to add to the input f of a layer's neurons, as in `stimulate={'layer1': '0.5*int(i < 5)'}`, where i "
+        "is the neuron's number. It has no unit. In Python it may also be an array of shape (time, neuron). By "
+        "default nothing is added.",
+        many=True,
+        added=True,
     )
-    lag: bool = setting(False, values.flag, "measure how far each layer's error lags behind the instantaneous one")
+    lag: bool = setting(
+        False,
+        values.flag,
+        "Whether to measure how late each layer's error is, against a twin network without dynamics. The result "
+        "then has 'error_lag', in ms, from the last sequence or episode of the test.",
+    )
 
     def _one_neuron(self, choice: str | NeuronModel, overrides: Mapping[str, Value]) -> NeuronModel:
         model, given = super()._one_neuron(choice, overrides), self.given_for("error_neuron")
@@ -381,20 +492,36 @@ class Settings(RunSettings):
         return {"connections": self.connections} | {name: v for name, v in optional.items() if v is not None}
 
 
+@values.takes("RATE")
 def _read_rate(name: str, value: Any) -> float | str:
     return SEARCH if isinstance(value, str) and value.strip() == SEARCH else values.number()(name, value)
 
 
+@with_settings_in_docstring
 @dataclass(frozen=True, kw_only=True)
 class LearningSettings(Settings):
     """Those of a task in which the network learns."""
 
-    optimiser: Any = setting("adam", named(OPTIMISERS, Optimiser), "adam or sgd", added=True)
+    optimiser: Any = setting(
+        "adam",
+        named(OPTIMISERS, Optimiser),
+        "What turns a gradient into a change of weight: 'adam', or 'sgd' for plain gradient descent. In Python it "
+        "may also be an `Optimiser`.",
+        added=True,
+    )
     learning_rate: Any = setting(
-        None, _read_rate, "a number, or 'search' to find the best on another seed (a tuned one)"
+        None,
+        _read_rate,
+        "The size of the optimiser's steps at the start of training, as a plain number. `learning_rate='search'` "
+        "finds the best one in further runs, which do not see this run's test. By default the task chooses a rate "
+        "that suits its settings, and reports it; an `Optimiser` object keeps its own.",
     )
     update_every: str = setting(
-        "step", values.choice(["step", "trial"]), "step, or trial: sum the gradient over each sequence", added=True
+        "step",
+        values.choice(["step", "trial"]),
+        "When the weights change: 'step' is at every time step, and 'trial' sums the gradient over each trial or "
+        "sequence and applies it at the end.",
+        added=True,
     )
 
     def default_rate(self) -> float:
@@ -447,17 +574,36 @@ class SupervisedSettings(LearningSettings):
 class MemorySettings(LearningSettings):
     """Those of a task that may have memory layers."""
 
-    memory: tuple[int, ...] = setting((), sizes(0), "layers of memory neurons below the others", many=True)
+    memory: tuple[int, ...] = setting(
+        (),
+        sizes(0),
+        "The number of memory neurons: slow neurons between the input and the other layers, which keep the input's "
+        "past. Several numbers stack several layers. By default there are none.",
+        many=True,
+    )
     memory_neuron: Any = setting(
         None,
         one_or_each(named(MEMORY_NEURONS, NeuronModel)),
-        "model of the memory neurons: rate or alif (a complex leaky one)",
+        "The model of the memory neurons: 'rate', or 'alif' for adaptive spiking neurons. In Python it may also be "
+        "a `NeuronModel`, or a list with one for each memory layer. By default it is a leaky neuron with a complex "
+        "state, which oscillates as it decays.",
         added=True,
     )
-    memory_equations: NeuronModel | None = setting(None, read_equations, "file with that model instead", added=True)
-    recurrent: bool = setting(False, values.flag, "connect each memory layer to itself, all to all", added=True)
+    memory_equations: NeuronModel | None = setting(
+        None,
+        read_equations,
+        "A file with the equations of your own memory neuron, in place of `memory_neuron`. By default no file is read.",
+        added=True,
+    )
+    recurrent: bool = setting(
+        False, values.flag, "Whether each memory layer is also connected to itself, all to all.", added=True
+    )
     memory_rule: Any = setting(
-        "eprop", named({"eprop": EPROP}, Rule), "learning rule of the synapses into the memory: eprop", added=True
+        "eprop",
+        named({"eprop": EPROP}, Rule),
+        "The learning rule of the synapses into the memory layers. 'eprop' multiplies each synapse's eligibility "
+        "trace by its neuron's error. In Python it may also be a `Rule`.",
+        added=True,
     )
 
     def default_memory(self) -> NeuronModel:

@@ -168,7 +168,9 @@ def _check_nothing_is_lost(file: Path, keys: Sequence[str]) -> None:
         earlier = load_dataset(file, "sweep")
         with_result = earlier["run"].values[~earlier["failed"].values] if "failed" in earlier else earlier["run"].values
         if not set(with_result.ravel()) <= set(keys):
-            raise InputError(f"'{file}' holds runs that this sweep lacks. Choose another --out, or pass --overwrite.")
+            raise InputError(
+                f"'{file}' holds runs that this sweep lacks. Give out=... another folder, or pass overwrite=True."
+            )
 
 
 def sweep(
@@ -182,31 +184,28 @@ def sweep(
     progress: bool = True,
     **fixed: Any,
 ) -> xr.Dataset:
-    """Run `task` for every combination of the values in `over`, and gather the results in one dataset.
+    """Run a protocol for every combination of some settings, and gather the results in one dataset.
 
-    Parameters
-    ----------
-    task : a protocol, or its name
-        Or ``result.evaluate``; or `evaluate`, with a `result` that is fixed or swept.
-    over : mapping
-        For each setting to vary, its values. It becomes a dimension. A name such as "neuron.tau_h", "rule.beta" or
-        "optimiser.beta_1" varies a model's parameter, and "data.delay" an argument of the function that draws trials.
-    out : path, optional
-        A folder for ``sweep.nc``, and for each run's whole result in ``runs/``. Runs found there are not repeated.
-    scheduler : str, Dask client or cluster, optional
-        Where to run. By default, on this machine.
-    workers : int, optional
-        Local processes; by default, as many as the cores allow.
-    overwrite : bool
-        Replace a ``sweep.nc`` that holds runs which this sweep does not.
-    **fixed
-        Settings that all runs share, and `attach`.
+    Args:
+        task: A protocol, or its name. To sweep a test of a trained network, give `result.evaluate`; or give `evaluate`,
+            with a `result` that is fixed or swept.
+        over: For each setting to vary, its values, as in `{"tau": ["10 ms", "1 s"], "seed": [0, 1, 2]}`. Each becomes a
+            dimension of the dataset. A name such as "neuron.tau_h", "rule.beta" or "optimiser.beta_1" varies a model's
+            parameter, and "data.delay" an argument of the function that draws trials.
+        out: A folder for the dataset, sweep.nc, and for each run's whole result in runs/. Runs that are found there are
+            not repeated. By default nothing is saved.
+        scheduler: The address of a Dask scheduler whose workers are to do the runs, as tcp://HOST:PORT. In Python it
+            may also be a Dask client or cluster. By default they run on this machine.
+        workers: The number of processes on this machine. By default there are as many as the cores allow, or one for
+            each GPU.
+        overwrite: Replace a sweep.nc in `out` that holds runs which this sweep lacks. By default that is refused.
+        progress: Whether to show a progress bar.
+        **fixed: The settings that all runs share, and `attach`.
 
-    Returns
-    -------
-    xarray.Dataset
-        A run that diverged has ``diverged`` set, the reason in ``message``, and NaN elsewhere. One that raised an
-        error or was killed has ``failed`` instead, and the next sweep with this `out` tries it again.
+    Returns:
+        An `xarray.Dataset` with each run's variables, but not its weights. A run that diverged has `diverged` set, the
+        reason in `message`, and NaN elsewhere. One that raised an error or was killed has `failed` set instead, and the
+        next sweep with this `out` tries it again.
     """
     is_test = not isinstance(task, Task) and getattr(task, "__name__", task) == "evaluate" and task not in Result.tasks
     if is_test:

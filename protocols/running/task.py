@@ -19,7 +19,7 @@ from brian2 import BrianObjectException, get_device
 
 from networks import Circuit
 from neuron_models import InputError
-from neuron_models.errors import collected_warnings, warn
+from neuron_models.errors import collected_warnings, note, warn
 
 from .. import figures, trained
 from ..schedule import Stage, check_interventions
@@ -30,7 +30,7 @@ from ..storage.files import locked, merged, read_config
 from ..storage.network import TrainedNetwork
 from ..storage.plain import NotStored, fingerprint, flatten
 from ..storage.result import RESULT_FILE, TEST_START, Result, labelled, load
-from . import backends, loading, recording
+from . import backends, descriptions, loading, recording
 from .experiment import Experiment, Variables
 from .jobs import Job, run_all
 from .search import with_best_rates
@@ -43,20 +43,6 @@ from .watch import DivergedError, Watch, divergence, first_bad
 Attach = Callable[[Circuit], object]
 # A run that only tests does not report these.
 _OF_TRAINING = ("learning_rate", "episodes", "mean_episode_seconds")
-_RUN_OPTIONS = """
-config : path, optional
-    A TOML file of settings; keyword arguments win over it.
-out : path, optional
-    A folder for the result, and for a checkpoint every few seconds.
-resume : bool
-    Go on from the checkpoint in `out`.
-overwrite : bool
-    Replace what `out` holds.
-progress : bool
-    Show a progress bar.
-attach : function, optional
-    Gets the `Circuit` before the run, to add monitors or other Brian objects.
-"""
 
 
 def _test_loss(metrics: Mapping[str, Any]) -> float:
@@ -131,12 +117,20 @@ class Task:
         self.is_shipped = settings.__module__.startswith("protocols.tasks.")
         if name in Result.tasks and Result.tasks[name].is_shipped and not self.is_shipped:
             raise InputError(f"'{name}' is the name of one of our protocols. Give yours another.")
-        self.summary = inspect.cleandoc(settings.__doc__ or name).splitlines()[0]
-        fields = dataclasses.fields(settings)
-        described = "".join(f"{f.name} = {f.metadata.get('default')!s}\n    {f.metadata.get('help')}\n" for f in fields)
-        self.__doc__ = f"{self.summary}\n\nParameters\n----------\n{described}{_RUN_OPTIONS.lstrip()}"
+        self.description = descriptions.introduction(settings) or name
+        self.summary = self.description.splitlines()[0]
+        self.__doc__ = self._docstring()
         self.__signature__ = self._signature()
         Result.tasks[name] = self
+
+    def _docstring(self) -> str:
+        options = descriptions.arguments_of(Task.__call__)
+        options = {name: text for name, text in options.items() if name not in ("arguments", "given")}
+        options["**parameters"] = (
+            "Parameters by their dotted names, as in `**{'neuron.tau_h': '5 ms'}`. This is another way to write `set`."
+        )
+        sections = [*descriptions.sections_of(self.settings), descriptions.section(descriptions.RUN_OPTIONS, options)]
+        return "\n\n".join([self.description, *sections])
 
     def _signature(self) -> inspect.Signature:
         kind, defaults = (
@@ -174,6 +168,21 @@ class Task:
         attach: Attach | None = None,
         **given: Any,
     ) -> Result:
+        """Run the protocol, and return its `Result`.
+
+        Args:
+            *arguments: The settings that may be given without their names, such as the `data` of `trials`.
+            config: A TOML file of settings. Those that you give beside it win. By default no file is read.
+            out: A folder for the result, result.nc, and for a checkpoint every few seconds. The command line saves the
+                figure there too. By default nothing is saved.
+            resume: Go on from the checkpoint in `out`, which needs the same settings. If that run has finished, you get
+                its result. By default a run starts from the beginning.
+            overwrite: Replace what `out` holds. By default a folder that has a result or a checkpoint is refused.
+            progress: Whether to show a progress bar and notes on the data and the training, as is the default.
+            attach: A function that gets the `Circuit` before the run, and may change it or add monitors and other Brian
+                objects. By default there is none.
+            **given: The settings, by name.
+        """
         if len(arguments) > len(self.positional):
             raise TypeError(f"{self.name} takes {len(self.positional)} positional arguments. Give settings by name.")
         given |= dict(zip(self.positional, arguments, strict=False))
@@ -182,7 +191,9 @@ class Task:
         out, settings = stated if out is None else out, self.settings.read(given)
         backends.check(settings)
         if resume and (out is None or backends.is_standalone(settings)):
-            raise InputError("Resuming needs the --out of the earlier run, and the 'fused' or 'numpy' back end.")
+            raise InputError(
+                "Resuming needs out=... with the earlier run's folder, and the 'fused' or 'numpy' back end."
+            )
         if out is None:
             settings, searched = self._after_searches(settings, attach, None, progress)
             return self.run(settings, self.build, progress, attach, extra=searched)
@@ -400,7 +411,7 @@ class Task:
         if notes is not None:
             result.data.update(self._held_out_curve(settings, result, notes))
         if progress and result.data.get("still_improving", False) and "searched_epochs" not in result.data:
-            print(STILL_IMPROVING, file=sys.stderr)
+            note(STILL_IMPROVING)
         result.data.attrs |= {"understood": settings.describe()} if settings.describe() else {}
         result.data.attrs["error_compartments"] = json.dumps(kinds)
         if attach is not None:

@@ -38,7 +38,22 @@ def _text(value: str) -> str:
     return unicodedata.normalize("NFKC", value).replace("−", "-").strip()
 
 
+def takes(word: str) -> Callable[[Reader], Reader]:
+    """Gives a reader the word that stands for its value in ``--help``, such as TIME."""
+
+    def marked(reader: Reader) -> Reader:
+        reader.word = word  # type: ignore[attr-defined]
+        return reader
+
+    return marked
+
+
+def word_of(reader: Reader) -> str:
+    return getattr(reader, "word", "")
+
+
 def time(zero: bool = False) -> Reader:
+    @takes("TIME")
     def read(name: str, value: Any) -> Quantity:
         match = _TIME.fullmatch(_text(value)) if isinstance(value, str) else None
         if match and match[2] in _PER_SECOND:
@@ -83,6 +98,7 @@ def quantity(name: str, value: Any) -> Any:
 def in_units(unit: Quantity, least: float = 0.0, inclusive: bool = False) -> Reader:
     """A plain number in this unit, or a quantity that can be converted to one."""
 
+    @takes("QUANTITY")
     def read(name: str, value: Any) -> float:
         given = quantity(name, value)
         if isinstance(given, Quantity):
@@ -96,6 +112,7 @@ def in_units(unit: Quantity, least: float = 0.0, inclusive: bool = False) -> Rea
 
 
 def whole(least: int = 1, most: int = 10**9) -> Reader:
+    @takes("N")
     def read(name: str, value: Any) -> int:
         if isinstance(value, str) and re.fullmatch(r"[-+]?\d{1,30}", _text(value)):
             value = int(_text(value))
@@ -109,6 +126,7 @@ def whole(least: int = 1, most: int = 10**9) -> Reader:
 
 
 def number(least: float = 0.0, most: float = math.inf, inclusive: bool = True) -> Reader:
+    @takes("NUMBER")
     def read(name: str, value: Any) -> float:
         try:
             result = (
@@ -130,6 +148,7 @@ def number(least: float = 0.0, most: float = math.inf, inclusive: bool = True) -
 def choice(names: Iterable[str]) -> Reader:
     valid = list(names)
 
+    @takes("NAME")
     def read(name: str, value: Any) -> str:
         if not isinstance(value, str) or value.strip() not in valid:
             raise unknown(name, value, valid)
@@ -145,6 +164,7 @@ def flag(name: str, value: Any) -> bool:
     return word == "true"
 
 
+@takes("NAME")
 def text(name: str, value: Any) -> str:
     if not isinstance(value, str):
         raise InputError(f"{name} = {value!r} is not text. Put it in quotes.")
@@ -154,6 +174,7 @@ def text(name: str, value: Any) -> str:
 def several(reader: Reader, least: int = 1, most: int = 100, split: bool = True) -> Reader:
     """A list; one value stands for a list of one, and text is split at commas and spaces."""
 
+    @takes(word_of(reader))
     def read(name: str, value: Any) -> tuple[Any, ...]:
         values = value if isinstance(value, list | tuple | range | np.ndarray) else [value]
         pieces = [p for v in values for p in (v.replace(",", " ").split() if split and isinstance(v, str) else [v])]

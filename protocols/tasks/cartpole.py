@@ -79,21 +79,69 @@ OBSERVATION = """
 
 @dataclass(frozen=True, kw_only=True)
 class CartpoleSettings(ControlSettings):
-    """An actor-critic learns to balance a pole, online and in steps of 1 ms."""
+    """An actor-critic learns to balance a pole, online and in steps of 1 ms.
+
+    At every time step the actor network pushes a cart to the left or right, and the critic network estimates the reward
+    to come. The result says whether the task was 'solved', after how many 'episodes', and how long the pole stays up in
+    the test.
+    """
 
     optimiser: Any = changed(ControlSettings, "optimiser", "sgd")
-    episodes: int = setting(2000, values.whole(0, 500_000), "most episodes to train for; training stops once solved")
-    test_episodes: int = setting(10, values.whole(1, 100_000), "episodes with frozen weights")
-    tau_v: Quantity = setting(1 * second, values.time(), "time over which rewards are discounted")
-    pole_length: float = setting(1.0, values.in_units(metre), "in metres", added=True)
-    pole_mass: float = setting(0.1, values.in_units(kilogram), "in kilograms", added=True)
-    cart_mass: float = setting(1.0, values.in_units(kilogram), "in kilograms", added=True)
-    force: float = setting(10.0, values.in_units(newton), "of a push, in newtons", added=True)
-    gravity: float = setting(9.8, values.in_units(metre / second**2, inclusive=True), "in metres/second**2", added=True)
-    x_limit: float = setting(2.4, values.in_units(metre), "distance at which an episode fails, in metres", added=True)
-    x_rewarded: float = setting(2.0, values.in_units(metre), "distance up to which it is rewarded", added=True)
-    theta_limit: float = setting(CONSTANTS["theta_limit"], _angle, "angle at which it fails, in radians", added=True)
-    theta_rewarded: float = setting(CONSTANTS["theta_rewarded"], _angle, "angle up to which it is rewarded", added=True)
+    episodes: int = setting(
+        2000,
+        values.whole(0, 500_000),
+        "The largest number of episodes to train for. Training stops earlier once the last 30 have lasted 3.9 s on "
+        "average, of a possible 4 s.",
+    )
+    test_episodes: int = setting(
+        10, values.whole(1, 100_000), "The number of episodes to test on after the training, with frozen weights."
+    )
+    tau_v: Quantity = setting(1 * second, values.time(), "The time constant with which future rewards are discounted.")
+    pole_length: float = setting(
+        1.0, values.in_units(metre), "The whole length of the pole. A plain number is in metres.", added=True
+    )
+    pole_mass: float = setting(
+        0.1, values.in_units(kilogram), "The mass of the pole. A plain number is in kilograms.", added=True
+    )
+    cart_mass: float = setting(
+        1.0, values.in_units(kilogram), "The mass of the cart. A plain number is in kilograms.", added=True
+    )
+    force: float = setting(
+        10.0,
+        values.in_units(newton),
+        "The force with which each action pushes the cart to the left or right. A plain number is in newtons.",
+        added=True,
+    )
+    gravity: float = setting(
+        9.8,
+        values.in_units(metre / second**2, inclusive=True),
+        "The acceleration of gravity. A plain number is in metres per second squared.",
+        added=True,
+    )
+    x_limit: float = setting(
+        2.4,
+        values.in_units(metre),
+        "The cart's distance from the centre at which an episode fails. A plain number is in metres.",
+        added=True,
+    )
+    x_rewarded: float = setting(
+        2.0,
+        values.in_units(metre),
+        "The cart's distance from the centre up to which the agent is rewarded. A plain number is in metres.",
+        added=True,
+    )
+    theta_limit: float = setting(
+        CONSTANTS["theta_limit"],
+        _angle,
+        "The pole's angle from the vertical at which an episode fails, in radians.",
+        added=True,
+    )
+    theta_rewarded: float = setting(
+        CONSTANTS["theta_rewarded"],
+        _angle,
+        "The pole's angle from the vertical up to which the agent is rewarded, in radians.",
+        added=True,
+    )
 
     def identifying(self) -> dict[str, Any]:
         """The first release had the actor's default rate among the settings."""

@@ -23,9 +23,26 @@ class ControlSettings(LearningSettings):
     default_tau: ClassVar[Quantity] = 100 * ms
     training_only: ClassVar[tuple[str, ...]] = (*LearningSettings.training_only, "critic_learning_rate", "episodes")
 
-    learning_rate: Any = changed(LearningSettings, "learning_rate", None, "the actor's, or 'search' (a tuned one)")
-    critic_learning_rate: float | None = setting(None, values.number(), "the critic's (a tuned one)")
-    hidden: tuple[int, ...] = setting((64,), sizes(1), "hidden layers of the actor, and of the critic", many=True)
+    learning_rate: Any = changed(
+        LearningSettings,
+        "learning_rate",
+        None,
+        "The size of the optimiser's steps in the actor, the network that chooses actions, as a plain number. "
+        "`learning_rate='search'` finds the best one in runs with another seed. By default it is tuned for this "
+        "task and optimiser.",
+    )
+    critic_learning_rate: float | None = setting(
+        None,
+        values.number(),
+        "The size of the optimiser's steps in the critic, the network that estimates future reward, as a plain "
+        "number. By default it is tuned for this task and optimiser.",
+    )
+    hidden: tuple[int, ...] = setting(
+        (64,),
+        sizes(1),
+        "The number of neurons in each hidden layer. The actor and the critic each have such layers.",
+        many=True,
+    )
 
     @property
     def has_rate_inputs(self) -> bool:

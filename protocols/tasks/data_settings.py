@@ -25,14 +25,16 @@ from ..storage.result import Result
 APART, IN_ORDER, FOLLOWING = "apart", "in order", "following"
 NEW_READOUT = " To learn other targets with this network, pass new_readout=True."
 CODING_ARRAYS = ("input_offset", "input_scale", "classes", "target_offset", "target_scale")
-_marks = values.several(lambda name, value: str(value).strip(), 0, split=False)
+_marks = values.takes("MARK")(values.several(lambda name, value: str(value).strip(), 0, split=False))
 
 
+@values.takes("FILE")
 def as_given(name: str, value: Any) -> Any:
     """For data, which `complete` reads, since how depends on other settings."""
     return value
 
 
+@values.takes("N")
 def read_epochs(name: str, value: Any) -> int | str:
     if isinstance(value, str) and value.strip() == SEARCH:
         return SEARCH
@@ -42,6 +44,7 @@ def read_epochs(name: str, value: Any) -> int | str:
         raise InputError(f"{error} Or give '{SEARCH}'.") from None
 
 
+@values.takes("WEIGHTS")
 def _read_class_weights(name: str, value: Any) -> str | dict[str, float]:
     if isinstance(value, str) and value.strip() == "balanced":
         return "balanced"
@@ -50,7 +53,7 @@ def _read_class_weights(name: str, value: Any) -> str | dict[str, float]:
     if not isinstance(value, Mapping):
         raise InputError(
             f"{name} = {value!r} is not possible. Give 'balanced', or a weight for each label, as in "
-            "{'hit': 5, 'miss': 1} or hit=5,miss=1."
+            "class_weights={'hit': 5, 'miss': 1}."
         )
     return {label_name(label): values.number()(f"{name}[{label!r}]", weight) for label, weight in value.items()}
 
@@ -67,27 +70,64 @@ class DataSettings(MemorySettings):
     )
 
     data: Any = setting(None, as_given)
-    test: Any = setting(None, as_given, "data to test on, in the same form (a held-out part of data)", added=True)
+    test: Any = setting(
+        None,
+        as_given,
+        "Separate data to test on, in any form that `data` takes. All of `data` is then used for training. By "
+        "default a part of `data` is held out, or a function draws fresh trials.",
+        added=True,
+    )
     kind: Any = setting(None, values.text)
-    loss: Any = setting(None, values.choice(LOSSES), "squared-error or cross-entropy (cross-entropy for labels)")
+    loss: Any = setting(
+        None,
+        values.choice(LOSSES),
+        "What learning lowers: 'squared-error' or 'cross-entropy'. By default it is the cross-entropy for labels, "
+        "and the squared error for numbers.",
+    )
     hidden: tuple[int, ...] = setting((100,))
     batch: int = setting(1)
     epochs: int = setting(10)
     class_weights: Any = setting(
-        None, _read_class_weights, "'balanced', or each label's weight in the loss, as hit=5,miss=1", added=True
+        None,
+        _read_class_weights,
+        "How much each class counts in the training loss. `class_weights='balanced'` gives all classes the same "
+        "share, however rare they are, and `class_weights={'hit': 5, 'miss': 1}` sets the weights. By default every "
+        "label has the weight 1.",
+        added=True,
     )
     curve_points: int = setting(
-        0, values.whole(0, 1000), "times in the training at which to test too, for a held-out curve", added=True
+        0,
+        values.whole(0, 1000),
+        "At how many points of the training to test as well. This adds a held-out learning curve, 'held_out_loss', "
+        "and changes no other result.",
+        added=True,
     )
     new_readout: bool = setting(
-        False, values.flag, "with weights, start the output layer afresh, for other classes or targets", added=True
+        False,
+        values.flag,
+        "Whether the trained network in `weights` gets a fresh output layer, so that it can learn other classes or "
+        "targets.",
+        added=True,
     )
 
     missing: tuple[str, ...] = setting(
-        (), _marks, "further values that mark a gap, such as -999", many=True, added=True
+        (),
+        _marks,
+        "Further values that mark a gap in the data, as in `missing=-999`. By default only empty cells and the "
+        "usual marks, such as NaN, are gaps.",
+        many=True,
+        added=True,
     )
-    decimal: str | None = setting(None, values.choice(".,"), "the decimal mark; the other marks thousands", added=True)
-    sheet: str | None = setting(None, values.text, "of an Excel file (the first)", added=True)
+    decimal: str | None = setting(
+        None,
+        values.takes("MARK")(values.choice(".,")),
+        "The decimal mark of a text file, '.' or ','. The other one is then taken to mark thousands. By default it "
+        "is inferred, and a file that leaves it in doubt is refused.",
+        added=True,
+    )
+    sheet: str | None = setting(
+        None, values.text, "The name of the sheet to read from an Excel file. By default it is the first.", added=True
+    )
 
     # --- What each protocol says ---
 
@@ -231,11 +271,11 @@ class DataSettings(MemorySettings):
             self._set("loss", "cross-entropy" if self.kind == "labels" else "squared-error")
         if self.loss == "cross-entropy" and self.kind != "labels":
             raise InputError(
-                f"The cross-entropy needs labels, but kind = '{self.kind}'. Use --kind labels, or the squared error."
+                f"The cross-entropy needs labels, but kind = '{self.kind}'. Use kind='labels', or the squared error."
             )
         if self.class_weights is not None and self.kind != "labels":
             raise InputError(
-                f"class_weights needs labels, but kind = '{self.kind}'. Use --kind labels, or leave it out."
+                f"class_weights needs labels, but kind = '{self.kind}'. Use kind='labels', or leave it out."
             )
 
     def weight_of_each_class(self) -> np.ndarray | None:

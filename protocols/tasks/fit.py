@@ -40,14 +40,24 @@ from .learning_rates import only_lag
 from .supervised import build
 
 MOST_CLASSES = 10_000
-_names = values.several(
-    lambda name, value: str(value) if isinstance(value, int) else values.text(name, value), 0, 10**6, split=False
-)
+
+
+@values.takes("COLUMN")
+def _name(name: str, value: Any) -> Any:
+    return str(value) if isinstance(value, int) else values.text(name, value)
+
+
+_names = values.several(_name, 0, 10**6, split=False)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitSettings(SupervisedSettings, DataSettings):
-    """Learn your own labelled samples or time series, shown one row after another."""
+    """Learn your own labelled samples or time series, shown one row after another.
+
+    The network sees each row of the table for `presentation`, and learns at every time step. Its neurons are not reset
+    between the training rows. It is then tested with frozen weights, and the result has 'test_loss', and
+    'test_accuracy' for labels or 'test_nmse' for numbers.
+    """
 
     unit: ClassVar[str] = "rows"
     resets_in_training: ClassVar[bool] = False
@@ -55,31 +65,73 @@ class FitSettings(SupervisedSettings, DataSettings):
     data: Any = setting(
         None,
         as_given,
-        "a text, .xlsx, .npy, .npz or .mat file; in Python also (inputs, targets), a DataFrame or a mapping of columns",
+        "The table to learn from, with one sample or time point in each row: a text, .xlsx, .npy, .npz, .mat, .h5 "
+        "or .nc file. In Python it may also be a pair (inputs, targets), a DataFrame or a mapping of columns. It "
+        "has no default.",
     )
     target: tuple[str, ...] = setting(
-        None, _names, "the columns to predict (y; without a header, the last one)", many=True
+        None,
+        _names,
+        "The names of the columns to predict. By default it is the column 'y', or the last one in a file without a "
+        "header.",
+        many=True,
     )
-    ignore: tuple[str, ...] = setting((), _names, "columns that are not inputs", many=True)
+    ignore: tuple[str, ...] = setting(
+        (), _names, "The names of columns to leave out. By default every column but the target is an input.", many=True
+    )
     kind: Any = setting(
         None,
         values.choice(["labels", "series", "samples"]),
-        "labels; series, shown in order; or samples, numbers in any order "
-        "(labels for text or few whole numbers, else series)",
+        "What the target is. 'labels' are classes. 'series' is numbers whose rows are shown in their order, and "
+        "'samples' is numbers whose rows are shuffled. By default text or a few whole numbers are labels, and other "
+        "numbers a series.",
     )
-    hidden: tuple[int, ...] = setting((100,), sizes(0), "hidden layers", many=True)
-    batch: int = setting(1, values.whole(1, 100_000), "rows that are shown side by side")
-    epochs: int = setting(10, read_epochs, "passes through the training rows, or 'search' for the best number")
-    presentation: Quantity = setting(20 * ms, values.time(), "how long each row is shown")
+    hidden: tuple[int, ...] = setting(
+        (100,),
+        sizes(0),
+        "The number of neurons in each hidden layer. The data gives the sizes of the input and the output.",
+        many=True,
+    )
+    batch: int = setting(
+        1,
+        values.whole(1, 100_000),
+        "The number of rows that are shown side by side, each to its own copy of the network. All copies share the "
+        "weights.",
+    )
+    epochs: int = setting(
+        10,
+        read_epochs,
+        "The number of passes through the training rows. `epochs='search'` finds the best number on a part of those "
+        "rows.",
+    )
+    presentation: Quantity = setting(
+        20 * ms, values.time(), "How long each row is shown to the network, a multiple of `dt`."
+    )
     pause: Quantity | None = setting(
-        None, values.time(zero=True), "how long plasticity waits after a switch (until the errors are back)"
+        None,
+        values.time(zero=True),
+        "How long plasticity waits after each new row, while the new target still meets the old activity. By "
+        "default it waits until the errors are back, which takes two time steps for each layer after the input.",
     )
     test_fraction: float = setting(
-        0.2, values.number(0, 1, inclusive=False), "share of rows held out; the last ones of a series"
+        0.2,
+        values.number(0, 1, inclusive=False),
+        "The share of the rows that is held out for the test, between 0 and 1. They are chosen at random, except in "
+        "a series or with `memory`, where they are the last ones.",
     )
-    skip_gaps: bool = setting(False, values.flag, "leave out the rows that lack a value", added=True)
+    skip_gaps: bool = setting(
+        False,
+        values.flag,
+        "Whether to leave out the rows that lack a value. Otherwise a table with gaps is refused.",
+        added=True,
+    )
     columns: tuple[str, ...] = setting(
-        (), _names, "names of the columns of a matrix of inputs (a DataFrame's own)", many=True, added=True
+        (),
+        _names,
+        "A name for each column of the inputs, where these are one matrix, as in a pair (inputs, targets). New data "
+        "is then matched to the network by name. By default a DataFrame keeps its own names, and an array has none.",
+        many=True,
+        added=True,
     )
 
     @property
@@ -160,7 +212,10 @@ class FitSettings(SupervisedSettings, DataSettings):
     def _name_columns(self, table: Table) -> None:
         if self.target is None and not table.origin.has_header:
             self._set("target", tuple(table.columns)[-1:])
-            warn(f"The header is missing, so the target is the last column, '{self.target[0]}'. Choose with --target.")
+            warn(
+                f"The header is missing, so the target is the last column, '{self.target[0]}'. Give target=... to "
+                "choose another."
+            )
         self._set("target", tuple(map(table.find, self.target or ["y"])))
         self._set("ignore", tuple(map(table.find, self.ignore)))
         for name in (name for name in self.target if name in self.ignore or name not in table.columns):
@@ -180,7 +235,7 @@ class FitSettings(SupervisedSettings, DataSettings):
         if gaps.all():
             emptiest = max(used, key=lambda name: table.gaps(name).mean())
             raise InputError(
-                f"Every row has a gap, most of all in '{emptiest}'. Leave it out with {fit_data.flag_for(emptiest)}."
+                f"Every row has a gap, most of all in '{emptiest}'. Leave it out with {fit_data.ignoring(emptiest)}."
             )
         return table.only_rows(~gaps)
 
@@ -191,7 +246,7 @@ class FitSettings(SupervisedSettings, DataSettings):
                 problems.append(fit_data.input_problem(table, name))
             elif self.kind != "labels" and (found := table.word_problem(name)):
                 problems.append(
-                    found if name in table.origin.problems else f"{found} Correct it, or pass --kind labels."
+                    found if name in table.origin.problems else f"{found} Correct it, or pass kind='labels'."
                 )
             elif not cells.is_text(table.columns[name]):
                 problems.append(table.origin.problems.get(name))
@@ -231,7 +286,7 @@ class FitSettings(SupervisedSettings, DataSettings):
         known, given = {"x", *columns.inputs, *columns.within_x, *self.target}, columns.inputs_of(table)
         if table.origin.has_header and (extra := [name for name in table.columns if name not in known]):
             raise InputError(
-                f"The network has no input for '{extra[0]}'. Leave it out with {fit_data.flag_for(extra[0])}."
+                f"The network has no input for '{extra[0]}'. Leave it out with {fit_data.ignoring(extra[0])}."
             )
         targets = {name: table.columns[name] for name in self.target}
         return replace(given, columns={**given.columns, **targets}, typed={**given.typed, **table.typed})
@@ -247,7 +302,8 @@ class FitSettings(SupervisedSettings, DataSettings):
         if not 2 <= len(classes) <= min(MOST_CLASSES, len(self.data) // 2):
             raise InputError(
                 f"Column '{self.target[0]}' has {len(classes)} different labels in {len(self.data)} rows. "
-                f"Labels need 2 to {MOST_CLASSES:,} classes that recur; for numbers, use --kind samples or series."
+                f"Labels need 2 to {MOST_CLASSES:,} classes that recur; for numbers, use kind='samples' or "
+                "kind='series'."
             )
         fit_data.warn_of_look_alikes(classes)
         return classes

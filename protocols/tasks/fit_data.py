@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
@@ -17,8 +16,8 @@ MOST_GUESSED_CLASSES, MOST_CATEGORIES, MOST_NAMED = 100, 1000, 12
 Categories = Mapping[str, Sequence[str]]  # of each input column that has any
 
 
-def flag_for(name: str) -> str:
-    return f"--ignore {name}" if re.fullmatch(r"[\w.]+", name) else f"--ignore '{name}'"
+def ignoring(name: str) -> str:
+    return f"ignore={str(name)!r}"
 
 
 def guess_kind(table: Table, targets: Sequence[str]) -> str:
@@ -35,12 +34,12 @@ def guess_kind(table: Table, targets: Sequence[str]) -> str:
     if are_counts:
         warn(
             f"The target '{name}' has {len(distinct)} whole numbers, which are taken as amounts. For classes, "
-            "pass --kind labels."
+            "pass kind='labels'."
         )
     elif len(distinct) > 2:
         warn(
             f"The target '{name}' has {len(distinct)} whole numbers, which are taken as classes. For amounts, "
-            "such as counts, pass --kind samples or --kind series."
+            "such as counts, pass kind='samples' or kind='series'."
         )
     return "series" if are_counts else "labels"
 
@@ -72,12 +71,12 @@ def input_problem(table: Table, name: str) -> str | None:
             f"such as '{values.flat[0][:40]}': too many for categories."
         )
         return (
-            f"{problem} Leave it out with {flag_for(name)}, or write it as plain numbers, or as dates like 2024-01-31."
+            f"{problem} Leave it out with {ignoring(name)}, or write it as plain numbers, or as dates like 2024-01-31."
         )
     if cells.is_text(values) and cells.as_days(values) is not None:
         return None
     found = table.word_problem(name)
-    return found and f"{found} Correct it, or leave the column out with {flag_for(name)}."
+    return found and f"{found} Correct it, or leave the column out with {ignoring(name)}."
 
 
 def encoded(table: Table, name: str, categories: Categories) -> np.ndarray:
@@ -149,13 +148,13 @@ def warn_of_doubts(table: Table, inputs: Sequence[str], numeric_targets: Sequenc
             if name in inputs and (cells.is_text(where) or _counts_rows(values)):
                 warn(
                     f"The input '{label}' looks like a row counter or a time. If the rows are sorted, it gives the "
-                    f"answers away. Leave it out with {flag_for(name)}, unless it is a measurement."
+                    f"answers away. Leave it out with {ignoring(name)}, unless it is a measurement."
                 )
             if (row := _lone_extreme(values)) is not None:
                 warn(
                     f"Row {table.rows[row]}, column '{label}' has {values[row]:g}, "
                     "which alone sets the column's range and "
-                    f"squeezes the other values. If it marks a gap, pass --missing={values[row]:g} --skip-gaps."
+                    f"squeezes the other values. If it marks a gap, pass missing={values[row]:g} and skip_gaps=True."
                 )
 
 

@@ -62,24 +62,64 @@ SIGNALS = """
 
 @dataclass(frozen=True, kw_only=True)
 class GymSettings(ControlSettings):
-    """An actor-critic learns a Gymnasium environment, online."""
+    """An actor-critic learns a Gymnasium environment, online.
 
-    env: Any = setting("CartPole-v1", read_environment, "a Gymnasium id, or in Python an Env")
-    episodes: int = setting(1000, values.whole(0, 10**7), "most episodes to train for; training stops once solved")
-    test_episodes: int = setting(100, values.whole(1, 10**6), "episodes with frozen weights and the likeliest actions")
-    neuron_steps: int = setting(10, values.whole(1, 10_000), "neuron steps for each environment step")
-    episode_steps: int | None = setting(
-        None, values.whole(), "environment steps after which to truncate (its own limit, or 1000)"
+    The actor network chooses the actions, and the critic network estimates the reward to come. The result's
+    'test_return' is the mean sum of rewards in a test episode. It runs on the back ends 'fused' and 'numpy'.
+    """
+
+    env: Any = setting(
+        "CartPole-v1",
+        read_environment,
+        "The id of a Gymnasium environment, or in Python the environment itself. Its observations must be a Box, "
+        "and its actions Discrete or a Box.",
     )
-    discount: float = setting(0.99, values.number(0, 1, inclusive=False), "for each environment step")
-    trace_decay: float = setting(0.8, values.number(0, 1), "lambda of the eligibility traces")
+    episodes: int = setting(
+        1000,
+        values.whole(0, 10**7),
+        "The largest number of episodes to train for. Training stops earlier once the last 30 reach the "
+        "environment's reward threshold on average.",
+    )
+    test_episodes: int = setting(
+        100,
+        values.whole(1, 10**6),
+        "The number of episodes to test on after the training, with frozen weights and always the likeliest action.",
+    )
+    neuron_steps: int = setting(
+        10,
+        values.whole(1, 10_000),
+        "For how many time steps of the neurons each observation is held. That must be long enough for it to reach "
+        "the output, and for its error to return.",
+    )
+    episode_steps: int | None = setting(
+        None,
+        values.whole(),
+        "The number of the environment's steps after which an episode is cut off. By default it is the "
+        "environment's own limit, or 1,000 if it has none.",
+    )
+    discount: float = setting(
+        0.99,
+        values.number(0, 1, inclusive=False),
+        "The factor by which a reward counts less for each of the environment's steps that it lies ahead, between 0 "
+        "and 1.",
+    )
+    trace_decay: float = setting(
+        0.8,
+        values.number(0, 1),
+        "The λ of TD(λ), from 0 to 1. At each of the environment's steps, the synapses' eligibility traces shrink "
+        "by this factor times `discount`.",
+    )
     exploration: float = setting(
-        0.5, values.number(inclusive=False), "sd of Box actions, in half-widths of their range"
+        0.5,
+        values.number(inclusive=False),
+        "The standard deviation of the noise on continuous actions during training, as a share of half their range. "
+        "It has no effect on discrete actions.",
     )
     observation_scale: tuple[float, ...] | None = setting(
         None,
         values.several(values.number(inclusive=False), 1, 10**6),
-        "divisors of the observation (found by random actions)",
+        "The numbers by which the observation's values are divided before the network sees them: one for all, or "
+        "one for each. By default each value is centred and scaled by what 2,000 steps with random actions show.",
         many=True,
     )
 

@@ -45,25 +45,63 @@ TARGET = "y = travelled*cos(2*pi*direction/directions - i*pi/2) : 1 (constant ov
 
 @dataclass(frozen=True, kw_only=True)
 class ReachSettings(MemorySettings):
-    """Memory neurons learn to hold a cue, and a readout to reach for it, online."""
+    """Memory neurons learn to hold a cue, and a readout to reach for it, online.
+
+    A brief cue names one of several targets. After a delay comes a go signal, and the two outputs must then move along
+    a straight line to that target. The result's 'normalized_loss' is the test loss over that of not moving.
+    """
 
     default_tau: ClassVar[Quantity] = 100 * ms
     rule_setting: ClassVar[str] = "readout_rule"
     training_only: ClassVar[tuple[str, ...]] = (*MemorySettings.training_only, "sequences")
 
-    rule: str = setting("rtrl", values.choice(["rtrl", "spatial"]), "rtrl, or spatial, which freezes the memory")
-    readout_rule: Any = changed(Settings, "rule", "bp", "the readout's learning rule, such as bp, fa or dfa")
-    memory: tuple[int, ...] = setting(
-        (10,), sizes(1, 0), "memory neurons; several numbers stack layers, 0 is none", many=True
+    rule: str = setting(
+        "rtrl",
+        values.choice(["rtrl", "spatial"]),
+        "Whether the memory learns. With 'rtrl', real-time recurrent learning, it does. With 'spatial' it is "
+        "frozen, and only the readout learns.",
     )
-    hidden: tuple[int, ...] = setting((100,), sizes(0), "the readout's hidden layers", many=True)
-    sequences: int = setting(500, values.whole(0), "sequences of three reaches to train on")
-    test_sequences: int = setting(50, values.whole(), "sequences to test on")
-    directions: int = setting(8, values.whole(1, 10_000), "targets, evenly spaced on a circle", added=True)
-    wait: Quantity = setting(1 * second, values.time(zero=True), "time before the cue", added=True)
-    stimulus: Quantity = setting(200 * ms, values.time(), "how long the cue is shown", added=True)
-    delay: Quantity = setting(500 * ms, values.time(zero=True), "time from the cue's end to 'go'", added=True)
-    reach_time: Quantity = setting(200 * ms, values.time(), "duration of the movement", added=True)
+    readout_rule: Any = changed(
+        Settings,
+        "rule",
+        "bp",
+        "The learning rule of the readout, the layers between the memory and the output: for instance 'bp' for "
+        "backpropagation, 'fa' for feedback alignment or 'dfa' for its direct form. In Python it may also be a "
+        "`Rule`.",
+    )
+    memory: tuple[int, ...] = setting(
+        (10,),
+        sizes(1, 0),
+        "The number of memory neurons: slow neurons between the input and the readout, which hold the cue. Several "
+        "numbers stack several layers, and 0 leaves the memory out.",
+        many=True,
+    )
+    hidden: tuple[int, ...] = setting(
+        (100,), sizes(0), "The number of neurons in each hidden layer of the readout.", many=True
+    )
+    sequences: int = setting(
+        500, values.whole(0), "The number of sequences to train on. Each has three reaches, with no reset between them."
+    )
+    test_sequences: int = setting(50, values.whole(), "The number of sequences to test on, with frozen weights.")
+    directions: int = setting(
+        8,
+        values.whole(1, 10_000),
+        "The number of targets, which are evenly spaced on a circle. Each has an input neuron for its cue.",
+        added=True,
+    )
+    wait: Quantity = setting(
+        1 * second, values.time(zero=True), "The time from the start of a reach's trial to its cue.", added=True
+    )
+    stimulus: Quantity = setting(200 * ms, values.time(), "How long the cue is shown.", added=True)
+    delay: Quantity = setting(
+        500 * ms,
+        values.time(zero=True),
+        "The time from the end of the cue to the go signal, over which the cue must be remembered.",
+        added=True,
+    )
+    reach_time: Quantity = setting(
+        200 * ms, values.time(), "How long the movement lasts, from the go signal to the target.", added=True
+    )
 
     @property
     def has_rate_inputs(self) -> bool:

@@ -47,23 +47,50 @@ _frequencies = values.several(values.in_units(Hz), 1, 1000)
 
 @dataclass(frozen=True, kw_only=True)
 class ResponseSettings(RunSettings):
-    """Measure a neuron's gain and lag against frequency: is it prospective?"""
+    """Measure a neuron's gain and lag against frequency: is it prospective?
+
+    The neuron's input f is a sine, and a sine is fitted to its output u, or to a spiking population's rate. The result
+    has the 'gain' and the 'lag', in seconds, at each frequency. A negative lag means that the output leads.
+    """
 
     frequencies: tuple[float, ...] = setting(
-        (0.5, 1, 2, 5, 10, 20, 50), _frequencies, "of the sine in f, in Hz", many=True
+        (0.5, 1, 2, 5, 10, 20, 50),
+        _frequencies,
+        "The frequencies of the sine in the input f, each of which is measured separately. Plain numbers are in Hz.",
+        many=True,
     )
-    offset: float = setting(0.0, values.number(-math.inf), "mean of the input f")
-    amplitude: float = setting(0.1, values.number(inclusive=False), "of the sine")
+    offset: float = setting(0.0, values.number(-math.inf), "The mean of the input f, which has no unit.")
+    amplitude: float = setting(
+        0.1,
+        values.number(inclusive=False),
+        "The amplitude of the sine in the input f, which has no unit. A small one keeps a nonlinear neuron near its "
+        "linear response.",
+    )
     population: int | None = setting(
-        None, values.whole(1, 1_000_000), "neurons for each frequency (1; 1,000 if they spike or differ)"
+        None,
+        values.whole(1, 1_000_000),
+        "The number of neurons whose response is averaged at each frequency. By default it is 1, or 1,000 if they "
+        "spike, are noisy or differ from each other.",
     )
     settle: Quantity | None = setting(
-        None, values.time(zero=True), "time before the measurement (until transients are over)"
+        None,
+        values.time(zero=True),
+        "The time before the measurement starts, in which transients die out. By default it is ten times the "
+        "neuron's slowest time constant, but at most 60 s; for spiking neurons it is 1 s.",
     )
     duration: Quantity | None = setting(
-        None, values.time(), "of the measurement (a cycle of the slowest sine; 2 s with spikes or noise)"
+        None,
+        values.time(),
+        "How long the measurement lasts, of which whole cycles count. By default it is one cycle of the slowest "
+        "sine, and at least 2 s with spikes or noise.",
     )
-    dt: Quantity = changed(RunSettings, "dt", None, "time step (0.1 ms with spikes; else so short that it adds no lag)")
+    dt: Quantity = changed(
+        RunSettings,
+        "dt",
+        None,
+        "The time step of the simulation. By default it is 0.1 ms for spiking neurons, and otherwise 0.01 ms or "
+        "less, so that the step adds no lag to speak of.",
+    )
     precision: str = changed(RunSettings, "precision", "float64")
 
     def complete(self) -> None:

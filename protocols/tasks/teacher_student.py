@@ -32,23 +32,65 @@ _sizes, _hidden = sizes(2), sizes(0)
 
 @dataclass(frozen=True, kw_only=True)
 class TeacherStudentSettings(SupervisedSettings):
-    """A deep student learns to imitate a teacher network, online."""
+    """A deep student learns to imitate a teacher network, online.
+
+    The teacher has fixed random weights and neurons without lag. Both networks get the same mixture of sines, which is
+    new in each sequence, and the teacher's output is the student's target. The result's 'test_nmse' is the mean squared
+    error over the target's mean square, so that answering zero scores 1.
+    """
 
     training_only: ClassVar[tuple[str, ...]] = (*SupervisedSettings.training_only, "epochs", "weight_scale")
 
-    sizes: tuple[int, ...] = setting((10, 100, 100, 5), _sizes, "the student's layers, from input to output", many=True)
-    teacher_hidden: tuple[int, ...] = setting((20, 20), _hidden, "the teacher's hidden layers", many=True)
-    weight_scale: float = setting(1.0, values.number(inclusive=False), "factor on the student's initial weights")
-    batch: int = setting(50, values.whole(1, 100_000), "sequences that are shown side by side")
-    epochs: int = setting(100, values.whole(0), "batches of new sequences to train on")
-    test_sequences: int = setting(250, values.whole(), "sequences to test on, rounded up to whole batches")
-    duration: Quantity = setting(5 * second, values.time(), "length of a sequence")
-    settle: Quantity = setting(200 * ms, values.time(zero=True), "start of each sequence that no loss counts")
-    omega_0: float = setting(2 * math.pi / 10, values.number(inclusive=False), "slowest input sine, in rad/s")
+    sizes: tuple[int, ...] = setting(
+        (10, 100, 100, 5),
+        _sizes,
+        "The number of neurons in each of the student's layers, from the input to the output.",
+        many=True,
+    )
+    teacher_hidden: tuple[int, ...] = setting(
+        (20, 20),
+        _hidden,
+        "The number of neurons in each of the teacher's hidden layers. Its input and output are as large as the "
+        "student's.",
+        many=True,
+    )
+    weight_scale: float = setting(
+        1.0, values.number(inclusive=False), "A factor on the student's random initial weights."
+    )
+    batch: int = setting(
+        50,
+        values.whole(1, 100_000),
+        "The number of sequences that are shown side by side, each to its own copy of the student. All copies share "
+        "the weights.",
+    )
+    epochs: int = setting(100, values.whole(0), "The length of the training. Each epoch is one batch of new sequences.")
+    test_sequences: int = setting(
+        250,
+        values.whole(),
+        "The number of new sequences to test on, with frozen weights. It is rounded up to whole batches.",
+    )
+    duration: Quantity = setting(
+        5 * second,
+        values.time(),
+        "How long each sequence lasts, a multiple of `dt`. The neurons are reset between sequences.",
+    )
+    settle: Quantity = setting(
+        200 * ms,
+        values.time(zero=True),
+        "The time at the start of each sequence that the reported losses leave out, while the neurons catch up with "
+        "the input.",
+    )
+    omega_0: float = setting(
+        2 * math.pi / 10,
+        values.number(inclusive=False),
+        "The angular frequency of the slowest sine in the input, as a plain number in rad/s. The others lie between "
+        "this and twice this.",
+    )
     curve_points: int = setting(
         0,
         values.whole(0, 1000),
-        "times in the training at which to test too, for a held-out learning curve",
+        "At how many points of the training to test as well, on one batch. This adds a held-out learning curve, "
+        "'held_out_loss', and changes no other result.",
         added=True,
     )
 

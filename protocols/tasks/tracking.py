@@ -40,22 +40,68 @@ FIGURES: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True, kw_only=True)
 class TrackingSettings(Settings):
-    """Measure the tracking error of voltages and errors, and how late each layer's error is."""
+    """Measure the tracking error of voltages and errors, and how late each layer's error is.
+
+    A network with fixed weights gets a mixture of sines. Its 'tracking_error' is the largest distance, after `settle`,
+    of all voltages and errors from their inputs. It would be zero for neurons without any lag.
+    """
 
     figure: Any = setting(
-        None, values.choice(FIGURES), f"run the samples of a figure as one batch: {', '.join(FIGURES)}"
+        None,
+        values.choice(FIGURES),
+        f"Run all samples of a figure as one batch, with that figure's defaults: one of {', '.join(FIGURES)}. "
+        "The numbers are those of the paper's figures. By default no figure is run.",
     )
-    neuron: Any = changed(Settings, "neuron", None, f"{', '.join(NEURONS)} (prospective, or the figure's)")
-    dt: Any = changed(Settings, "dt", None, "time step (1 ms, or the figure's)")
+    neuron: Any = changed(
+        Settings,
+        "neuron",
+        None,
+        f"The neuron model: one of {', '.join(NEURONS)}. In Python it may also be a `NeuronModel`. Several "
+        "models give one to each layer after the input. By default it is prospective, or the model of `figure`.",
+    )
+    dt: Any = changed(
+        Settings, "dt", None, "The time step of the simulation. By default it is 1 ms, or that of `figure`."
+    )
     precision: str = changed(Settings, "precision", "float64")
-    lag: Any = changed(Settings, "lag", None, "measure each layer's lag (on, for a single sample)")
-    sizes: tuple[int, ...] = setting((5, 20, 20, 1), _sizes, "the layers, from input to output", many=True)
-    activation: Any = changed(Settings, "activation", "sigmoid", "a name or an expression in u", added=False)
-    samples: Any = setting(None, values.whole(1, 100_000), "more than 1 draws tau and omega_0 at random for each")
-    omega_0: float = setting(2 * math.pi / 10, values.number(inclusive=False), "slowest input sine, in rad/s")
-    sines: int = setting(1000, values.whole(1, 100_000), "sines in the input")
-    duration: Any = setting(None, values.time(), "length of the run (40 s, or the figure's)")
-    settle: Any = setting(None, values.time(zero=True), "the error counts from this time on (25 s, or the figure's)")
+    lag: Any = changed(
+        Settings,
+        "lag",
+        None,
+        "Whether to measure how late each layer's error is, against a twin network without dynamics. The result "
+        "then has 'error_lag', in ms. By default it is measured for a single sample.",
+    )
+    sizes: tuple[int, ...] = setting(
+        (5, 20, 20, 1), _sizes, "The number of neurons in each layer, from the input to the output.", many=True
+    )
+    activation: Any = changed(
+        Settings,
+        "activation",
+        "sigmoid",
+        "The function that turns a hidden neuron's voltage u into its rate: a name such as relu, sigmoid or tanh, "
+        "or an expression in u. Several give one to each hidden layer.",
+        added=False,
+    )
+    samples: Any = setting(
+        None,
+        values.whole(1, 100_000),
+        "The number of copies of the network that run side by side. If there are several, each draws its own `tau`, "
+        "from 50 ms to 1 s, and `omega_0`, from 0.01 to 0.2 rad/s. By default there is one, or as many as `figure` "
+        "has.",
+    )
+    omega_0: float = setting(
+        2 * math.pi / 10,
+        values.number(inclusive=False),
+        "The angular frequency of the slowest sine in the input, as a plain number in rad/s. The others lie between "
+        "this and twice this.",
+    )
+    sines: int = setting(1000, values.whole(1, 100_000), "The number of sines that are mixed to make the input.")
+    duration: Any = setting(None, values.time(), "How long the run lasts. By default it is 40 s, or that of `figure`.")
+    settle: Any = setting(
+        None,
+        values.time(zero=True),
+        "The time from which on the tracking error counts, so that the transient at the start is left out. By "
+        "default it is 25 s or that of `figure`, but at most five eighths of `duration`.",
+    )
 
     def complete(self) -> None:
         defaults = {**_USUAL, **FIGURES.get(self.figure, {})}

@@ -58,41 +58,100 @@ def _with_arguments(source: str, draw: Any, arguments: Mapping[str, Any]) -> Any
 
 @dataclass(frozen=True, kw_only=True)
 class TrialsSettings(DataSettings):
-    """Learn your own trials: inputs over time, with a label for each trial or targets over time."""
+    """Learn your own trials: inputs over time, with a label for each trial or targets over time.
+
+    The inputs drive a layer of memory neurons, and further layers read the answer from those. All neurons are reset
+    between trials. After the training the network is tested with frozen weights, and the result has 'test_loss', and
+    'test_accuracy' for labels or 'test_nmse' for numbers.
+    """
 
     data: Any = setting(
         None,
         as_given,
-        "an .npz, .mat, .nc or .h5 file, or a long table; in Python also (inputs, targets), an xarray, a DataFrame, "
-        "a NeuroGym environment, or a function that draws one trial",
+        "The trials to learn from: an .npz, .mat, .nc or .h5 file with inputs of shape (trial, time, channel), or a "
+        "table with a row for each trial and time. In Python it may also be a pair (inputs, targets), an xarray, a "
+        "DataFrame, a NeuroGym environment, or a function that takes a NumPy generator and returns one trial's "
+        "inputs and target. It has no default.",
     )
     test: Any = changed(DataSettings, "test", None, added=False)
     inputs: str | None = setting(
-        None, values.text, "name of the inputs in a file (inputs or x); or a table's columns, as a,b"
+        None,
+        values.text,
+        "The name of the inputs in a file, or the names of a table's input columns, as in `inputs='a,b'`. By "
+        "default it is the array 'inputs' or 'x', or a table's other columns of numbers.",
     )
-    target: str | None = setting(None, values.text, "name of the targets in a file (targets, y or labels)")
+    target: str | None = setting(
+        None, values.text, "The name of the targets in a file or a table. By default it is 'targets', 'y' or 'labels'."
+    )
     kind: Any = setting(
-        None, values.choice(["labels", "values"]), "labels or values (labels for one text or whole number a trial)"
+        None,
+        values.choice(["labels", "values"]),
+        "What the targets are: 'labels' for classes, or 'values' for numbers. By default they are labels if each "
+        "trial has one text or whole number.",
     )
     scored_frames: int | None = setting(
-        None, values.whole(), "score only so many frames at the end of each trial (all that have a target)"
+        None,
+        values.whole(),
+        "How many frames at the end of each trial are taught and scored. To test memory, score only the end. By "
+        "default all frames that have a target count.",
     )
     memory: tuple[int, ...] = setting(
-        (32,), sizes(0, 0), "memory neurons; several numbers stack layers, 0 is none", many=True
+        (32,),
+        sizes(0, 0),
+        "The number of memory neurons: slow neurons between the input and the readout, which keep the trial's past. "
+        "Several numbers stack several layers, and 0 leaves the memory out.",
+        many=True,
     )
-    learn_memory: bool = setting(True, values.flag, "whether the memory neurons and their input weights learn")
-    hidden: tuple[int, ...] = setting((100,), sizes(0), "the readout's hidden layers", many=True)
+    learn_memory: bool = setting(
+        True,
+        values.flag,
+        "Whether the memory neurons' own parameters and their input weights learn. If not, only the readout does.",
+    )
+    hidden: tuple[int, ...] = setting(
+        (100,),
+        sizes(0),
+        "The number of neurons in each hidden layer of the readout, the layers between the memory and the output.",
+        many=True,
+    )
     frame: Quantity = setting(
-        None, values.time(), "how long each time point of the data is shown (until its errors are back)"
+        None,
+        values.time(),
+        "How long each time bin of your data, a frame, is shown to the network. If your bins are 20 ms wide, "
+        "`frame='20ms'` shows them in real time. By default a frame lasts until its errors are back, which is 6 ms "
+        "in the default network; NeuroGym brings its own, and spikes are binned at `dt`.",
     )
     pause: Quantity | None = setting(
-        None, values.time(zero=True), "how long plasticity waits in each frame (for those errors)"
+        None,
+        values.time(zero=True),
+        "How long plasticity waits in each frame. By default it waits until that frame's errors are back, but "
+        "leaves at least one time step to learn in.",
     )
-    batch: int = setting(20, values.whole(1, 100_000), "trials that are shown side by side")
-    epochs: int = setting(20, read_epochs, "passes through the training trials, or 'search' for the best number")
-    test_fraction: float = setting(0.2, values.number(0, 1, inclusive=False), "share of the trials that is held out")
-    train_trials: int = setting(1000, values.whole(), "trials that a function draws to train on")
-    test_trials: int = setting(500, values.whole(), "fresh trials that it draws to test on")
+    batch: int = setting(
+        20,
+        values.whole(1, 100_000),
+        "The number of trials that are shown side by side, each to its own copy of the network. All copies share "
+        "the weights.",
+    )
+    epochs: int = setting(
+        20,
+        read_epochs,
+        "The number of passes through the training trials. `epochs='search'` finds the best number on a part of "
+        "those trials, which helps with small data sets.",
+    )
+    test_fraction: float = setting(
+        0.2,
+        values.number(0, 1, inclusive=False),
+        "The share of the trials that is held out for the test, between 0 and 1. They are chosen at random.",
+    )
+    train_trials: int = setting(
+        1000,
+        values.whole(),
+        "The number of trials to train on, if `data` draws them. Trials of spikes are drawn afresh in each epoch, "
+        "and others once.",
+    )
+    test_trials: int = setting(
+        500, values.whole(), "The number of fresh trials to test on, if `data` or `test` draws them."
+    )
 
     @property
     def has_rate_inputs(self) -> bool:
@@ -207,7 +266,7 @@ class TrialsSettings(DataSettings):
             raise InputError(
                 f"There are {len(classes)} different labels in {training} training trials. Labels need two or more "
                 "classes that recur, and negative ones among a trial's frames are not scored. For numbers, use "
-                "kind = 'values'."
+                "kind='values'."
             )
         warn_of_look_alikes(classes)
         return classes
