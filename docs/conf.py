@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-import dataclasses
 import importlib
 import inspect
 import re
 import textwrap
 from typing import Any
+
+from sphinx.ext.napoleon import GoogleDocstring
+
+from protocols import Task
+from protocols.running.descriptions import SECTIONS
 
 project = "prospective-neurons"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -24,6 +28,9 @@ autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
+napoleon_use_param = False  # with it, all of a protocol's groups of settings would be merged into one list
+napoleon_numpy_docstring = False
+napoleon_custom_sections = [(title, "params_style") for title in SECTIONS if title != "Args"]
 
 PACKAGES = ("protocols", "neuron_models", "plasticity", "networks", "brian2fused")
 
@@ -32,31 +39,43 @@ def _literal(text: str) -> str:
     return textwrap.indent(f".. code-block:: text\n\n{textwrap.indent(text, '   ')}", "   ")
 
 
-def _entry(name: str, value: Any) -> str:
-    if inspect.isclass(value):
-        return f".. autoclass:: {name}\n   :members:"
-    if inspect.isfunction(value):
-        return f".. autofunction:: {name}"
-    if callable(value):  # a protocol
+def _class(name: str, value: type) -> str:
+    """With what it inherits from classes that have no entry, here or in another library's manual."""
+    public = [getattr(module, each) for module in map(importlib.import_module, PACKAGES) for each in module.__all__]
+    documented = [
+        base.__name__
+        for base in value.__mro__[1:]
+        if any(base is each for each in public) or base.__module__.partition(".")[0] not in PACKAGES
+    ]
+    options = [":members:", ":special-members: __call__", f":inherited-members: {', '.join(documented)}"]
+    return "\n   ".join([f".. autoclass:: {name}", *options])
+
+
+def _entry(name: str, value: Any, config: Any) -> tuple[str, str]:
+    """The heading under which a name belongs, and its text."""
+    if isinstance(value, Task):
         arguments = ", ".join([*value.positional, "**settings"])
-        rows = [
-            f"   ``{field.name} = {field.metadata['default']}``\n      {field.metadata['help']}"
-            for field in dataclasses.fields(value.settings)
-        ]
-        return "\n\n".join([f".. function:: {name}({arguments})", f"   {value.summary}", *rows])
-    return (
-        f".. data:: {name}\n\n{_literal(', '.join(value) if isinstance(value, dict) else textwrap.dedent(str(value)))}"
-    )
+        text = textwrap.indent(str(GoogleDocstring(value.__doc__, config)), "   ")
+        return "Protocols", f".. function:: {name}({arguments})\n\n{text}"
+    if inspect.isclass(value):
+        return "Classes", _class(name, value)
+    if inspect.isfunction(value):
+        return "Functions", f".. autofunction:: {name}"
+    shown = ", ".join(value) if isinstance(value, dict) else textwrap.dedent(str(value))
+    return "Included values", f".. data:: {name}\n\n{_literal(shown)}"
 
 
 def _add_reference(app: Any, page: str, source: list[str]) -> None:
-    """Every name in the packages' `__all__` goes after the text of reference.md."""
-    for package in PACKAGES if page == "reference" else ():
-        module = importlib.import_module(package)
-        names = [name for name in module.__all__ if (package, name) != ("protocols", "InputError")]  # it comes next
-        entries = [_entry(name, getattr(module, name)) for name in names]
-        text = "\n\n".join([f".. currentmodule:: {package}", *entries])
-        source[0] += f"\n## {package}\n\n{inspect.getdoc(module).splitlines()[0]}\n\n```{{eval-rst}}\n{text}\n```\n"
+    """Every name in a package's `__all__` goes after the text of its page in reference/."""
+    folder, _, package = page.partition("/")
+    if folder != "reference" or package not in PACKAGES:
+        return
+    module = importlib.import_module(package)
+    entries = [_entry(name, getattr(module, name), app.config) for name in module.__all__]
+    for heading in ("Protocols", "Classes", "Functions", "Included values"):
+        if texts := [text for under, text in entries if under == heading]:
+            text = "\n\n".join([f".. currentmodule:: {package}", *texts])
+            source[0] += f"\n## {heading}\n\n```{{eval-rst}}\n{text}\n```\n"
 
 
 def _plain_signature(app: Any, kind: str, name: str, value: Any, options: Any, signature: Any, returned: Any) -> Any:

@@ -23,25 +23,40 @@ from .wiring import Neurons, steps_to_output
 
 
 class ActorCritic:
-    """Adds `actor`, `critic` and the one-element group `agent`, which holds the `advantage` and the `action`.
+    """An actor network that chooses actions, and a critic network that estimates the reward to come.
 
-    The circuit must share `reward`, `failed` and `live` (1 if the last action belonged to an episode).
+    Both see the same observation. Both learn from the advantage, which is how much better things went than the critic
+    expected. The circuit must have the signals `reward`, `failed` (1 when an episode has ended in failure) and `live`
+    (1 if the last action belonged to an episode).
 
-    Parameters
-    ----------
-    observations, actions : int
-    rule : Rule
-        How errors reach the layers of both.
-    held : bool
-        False: an action in every step, with `reward` a rate and the parameter `tau_v`. True: each observation is held
-        for several steps, with the signals `deciding`, `committing` and `going_on`, and the parameters `discount` and
-        `retention`.
-    gaussian : bool
-        Whether actions are real numbers (``actor.layers[-1].bid``) with the sd `exploration`, rather than a choice.
-    input_equations, actor_equations : str
-        They define the observation `r`, and further variables of the actor's output.
-    **options
-        For both networks, such as `start` and `connections`.
+    Args:
+        circuit: The `Circuit` to which the Brian objects are added.
+        observations: The number of values in an observation.
+        actions: The number of actions to choose from; or, with `gaussian`, the number of values in an action.
+        neuron: The `NeuronModel` of both networks, or a list with one for each layer after the input.
+        actor_optimiser: The `Optimiser` of the actor's weights.
+        critic_optimiser: The `Optimiser` of the critic's weights.
+        rule: The learning `Rule`, which says how errors reach the layers of both.
+        hidden: The number of neurons in each hidden layer, of the actor and of the critic.
+        held: Whether each observation is held for several time steps. If not, there is an action in every step, and
+            `reward` is a rate in Hz. If so, `reward` has no unit, and the circuit needs three more signals: `deciding`,
+            1 in the step of the choice; `committing`, 1 in an observation's last step; and `going_on`, 0 for an
+            episode's last observation.
+        gaussian: Whether an action is real numbers, in `actor.layers[-1].bid`, and not a choice.
+        parameters: The values of the names in your equations, and of those that learning needs. Without `held` that is
+            `tau_v`, the time constant with which rewards are discounted. With it they are `discount` and `retention`,
+            the factors on future rewards and on the eligibility traces for each observation. `gaussian` needs
+            `exploration`, the standard deviation of the actions.
+        input_equations: The equations of the input layer, which define the observation `r`. By default that is a
+            variable for you to set, in `actor.layers[0]`.
+        actor_equations: Further equations of the actor's output layer.
+        **options: Further arguments of `FeedforwardNetwork` for both networks, such as `start` and `connections`.
+
+    Attributes:
+        actor: The network that chooses.
+        critic: The network that estimates the value of a state.
+        agent: A group of one element with the `advantage` and the number of the chosen `action`. All groups of the
+            circuit can use these two.
     """
 
     def __init__(

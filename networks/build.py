@@ -124,7 +124,11 @@ class LayeredNetwork:
         return {part.name: part.error_kind for part in self.parts if part.error_kind}
 
     def instability(self, copy: int = 0) -> str | None:
-        """Why the time step is unstable at the present state of one copy, with the remedy; None if it is stable."""
+        """Say why the time step is unstable at the present state, and what to do; or return None if it is stable.
+
+        Args:
+            copy: The number of the copy in the batch whose state is taken, from 0.
+        """
         return stability.instability(self.graph, self.circuit, copy)
 
     def __str__(self) -> str:

@@ -46,18 +46,18 @@ def advanced(streams: np.ndarray, draws: int) -> np.ndarray:
 
 
 class Circuit:
-    """Collects Brian objects, and makes them with one clock, Euler's method and explicit namespaces.
+    """Collects the Brian objects of one simulation, and gives them one clock, shared signals and an order.
 
-    Parameters
-    ----------
-    dt : Quantity
-    signals : str
-        Equations for single numbers that every group can use, computed at the start of each step. `starting`,
-        `training`, `plastic` and `progress` have defaults.
-    parameters : mapping
-        The constants of `signals`.
-    seed : int
-        Of `rng`, from which networks draw their initial values.
+    Add networks and groups to it, and then run the Brian `Network` that `network` returns.
+
+    Args:
+        dt: The time step.
+        signals: Equations for single numbers that every group can use, which are computed at the start of each step.
+            Four have defaults. `starting` resets the neurons, and is 1 in the first step. `training` is 1, and 0
+            switches off any nudge towards the target. `plastic` equals `training`, and 0 freezes the weights.
+            `progress` is 0, and lowers the learning rate as it goes to 1.
+        parameters: The values of the other names in `signals`. By default there are none.
+        seed: The seed of `rng`, from which networks draw their initial values.
     """
 
     def __init__(
@@ -89,16 +89,31 @@ class Circuit:
         self.share(self.signals, self.signals.equations.names)
 
     def rng(self, name: str) -> np.random.Generator:
-        """A generator for one purpose, so that changing one part of a model leaves the others' values alone."""
+        """Return a NumPy generator for one purpose, so that changing one part of a model leaves the others alone.
+
+        Args:
+            name: Any text that names the purpose. The same name and seed give the same numbers.
+        """
         return np.random.default_rng([self.seed, *name.encode()])
 
     def reserve(self, needed: float, what: str, remedy: str) -> None:
-        """Refuse so many bytes before they are allocated, if the machine lacks them."""
+        """Raise an `InputError` if the machine lacks the memory for something that is about to be made.
+
+        Args:
+            needed: The memory that it takes, in bytes.
+            what: What needs it, in the plural, as the start of the message.
+            remedy: A sentence of advice, as the end of the message.
+        """
         if needed > (limit := psutil.virtual_memory().total):
             raise InputError(f"{what} need about {needed / 1e9:,.1f} GB of memory, of {limit / 1e9:.1f} GB. {remedy}")
 
     def add(self, obj: Object) -> Object:
-        """Take in any Brian object, and return it."""
+        """Take in a Brian object, and return it.
+
+        Args:
+            obj: Any Brian object, such as a monitor, with a name that the circuit does not have yet. A `NeuronGroup`
+                can then use the signals.
+        """
         if obj.name in self.objects:
             raise InputError(f"The circuit already has an object named '{obj.name}'. Give the new one another name.")
         self.objects[obj.name] = obj
@@ -125,7 +140,18 @@ class Circuit:
         batch: int = 1,
         **options: Any,
     ) -> NeuronGroup:
-        """`batch` copies of `size` neurons. A parameter that is an array must broadcast to (batch, size)."""
+        """Make a `NeuronGroup`, add it and return it.
+
+        Args:
+            name: The group's name, by which `record` finds it.
+            size: The number of neurons in one copy of the batch.
+            equations: Its Brian equations, which may use the signals.
+            parameters: The values of the other names in the equations. An array must broadcast to (batch, size). By
+                default there are none.
+            batch: The number of copies. The group holds them one after another, so it has `size*batch` neurons.
+            **options: Further arguments of `NeuronGroup`, such as `threshold`. By default it has Euler's method and the
+                circuit's clock.
+        """
         equations, values = (
             as_equations(as_text(equations) if isinstance(equations, str) else equations),
             spelled_keys(parameters or {}),
@@ -153,7 +179,13 @@ class Circuit:
         return self.add(group)
 
     def scalars(self, name: str, equations: Equations, parameters: Mapping[str, Value] | None = None) -> NeuronGroup:
-        """A group of single numbers in double precision, computed before anything else in a step."""
+        """Make a group of single numbers in double precision, which are computed at the start of each step.
+
+        Args:
+            name: The group's name.
+            equations: A Brian `Equations` object with a line for each number.
+            parameters: The values of the other names in the equations. By default there are none.
+        """
         lines = [
             SingleEquation(
                 *(line.type, line.varname, line.dim, line.var_type, line.expr),
@@ -179,7 +211,22 @@ class Circuit:
         delay: Quantity | None = None,
         present: np.ndarray | DenseSynapses | None = None,
     ) -> DenseSynapses:
-        """Dense synapses; with `phase`, all their sums take its next places."""
+        """Make `DenseSynapses` between two groups, add them and return them.
+
+        Args:
+            name: The name of the synapses.
+            source: The presynaptic group.
+            target: The postsynaptic group.
+            model: The synapses' equations, such as a weight and a `(summed)` line.
+            parameters: The values of the other names in the equations. By default there are none.
+            batch: The number of copies that both groups hold. Each copy is connected only to itself, and all share the
+                weights.
+            phase: The phase of a time step in which the sums are computed, as for `place`. By default they keep their
+                place in Brian's schedule.
+            delay: The conduction delay of the presynaptic values, as a time. By default there is none.
+            present: Which synapses exist: a boolean array of shape (pre, post), or other `DenseSynapses` whose wiring
+                they take. By default all do.
+        """
         synapses = self.add(
             DenseSynapses(
                 source, target, model, batch, name, delay=delay, present=present, namespace=dict(parameters or {})
@@ -191,24 +238,51 @@ class Circuit:
         return synapses
 
     def share(self, source: NeuronGroup, names: Iterable[str]) -> None:
-        """Let every group, now and later, use these variables of a one-element group."""
+        """Make some variables signals, which every group can use in its equations, now and later.
+
+        Args:
+            source: The group of one element that holds them.
+            names: The names of the variables. A group that has such a name itself keeps its own.
+        """
         for name in names:
             self.shared[name] = source
             for group in self.groups.values():
                 self._show_signals(group, [name])
 
     def place(self, phase: str, *objects: BrianObject | None) -> None:
-        """Run each object after those that are in the phase so far. None stands for an object that is not needed."""
+        """Say when in a time step some objects run.
+
+        Args:
+            phase: One of "sense", "forward", "evaluate", "backward", "observe" or "plasticity". The phases run in that
+                order, and after them every neuron's state advances.
+            *objects: Brian objects. Each runs after those that are in the phase so far. None is skipped.
+        """
         for obj in objects:
             if obj is not None:
                 self._placed += 1
                 obj.when, obj.order = "groups", 10_000 * (PHASES.index(phase) - len(PHASES)) + self._placed
 
     def every_step(self, group: NeuronGroup, name: str, code: str, phase: str) -> None:
+        """Run statements in a group at every time step, as `run_regularly` does.
+
+        Args:
+            group: The group whose variables they use.
+            name: A name for this operation, which is put after the group's.
+            code: The Brian statements.
+            phase: The phase of the time step in which they run, as for `place`.
+        """
         self.place(phase, group.run_regularly(code, name=f"{group.name}_{name}"))
         self.equations[f"{group.name}: {name}"] = code
 
     def on_event(self, group: NeuronGroup, event: str, code: str, phase: str) -> None:
+        """Run statements in the neurons that have an event, as `run_on_event` does.
+
+        Args:
+            group: The group whose variables they use.
+            event: The name of one of the group's `events`.
+            code: The Brian statements.
+            phase: The phase of the time step in which the event is detected and they run, as for `place`.
+        """
         self.place(phase, group.thresholder[event], group.run_on_event(event, code))
         self.equations[f"{group.name}: on {event}, when {group.events[event]}"] = code
 

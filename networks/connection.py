@@ -25,33 +25,31 @@ def _is_plain_number(value: object) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Connection:
-    """Synapses from one layer to another.
+    """The synapses from one layer to another.
 
-    Each layer is connected to the next one anyway, so such a `Connection` replaces that default. Any other is added:
-    a skip, a lateral connection or a backward one. Errors return along it at once, whatever its delay.
+    Each layer is connected to the next one anyway, so such a `Connection` replaces that default. Any other is added: a
+    skip, a lateral connection or a backward one. Errors return along it at once, whatever its delay.
 
-    In strings, as in Brian, `i` is the source's neuron and `j` the target's, of `N_pre` and `N_post`.
+    In strings, as in Brian, `i` is the number of the source's neuron and `j` that of the target's, out of `N_pre` and
+    `N_post`. Weights have no unit.
 
-    Parameters
-    ----------
-    source, target : int or str
-        A layer's number, from 0 for the input. With memory layers, the numbers are those of the readout above them,
-        and the others are "input", "memory1" and so on.
-    density : float or str, optional
-        The share of synapses that exist, chosen at random; or each one's probability, as "exp(-abs(i - j)/5)".
-    mask : str, or array of shape (pre, post), optional
-        Where a synapse may exist, as "i != j".
-    excitatory : float, optional
-        Dale's law: this share of the source's neurons, the first ones, has weights of at least 0, and the others of
-        at most 0.
-    bounds : (float, float), optional
-        The lowest and the highest weight.
-    plastic : bool
-        False keeps the weights fixed.
-    delay : Quantity, optional
-        The conduction delay of the rates, one for all synapses.
-    weights : float, str, or array of shape (pre, post), optional
-        To start from, as "0.1*randn()", in place of the usual random ones.
+    Args:
+        source: The number of the layer that sends, from 0 for the input. With memory layers, the numbers are those of
+            the readout above them, and the others are named "input", "memory1" and so on.
+        target: The layer that receives, named in the same way. It cannot be the input.
+        density: The share of the synapses that exist, from 0 to 1, which are chosen at random; or a string with each
+            one's probability, such as "exp(-abs(i - j)/5)". By default all exist.
+        mask: Where a synapse may exist: a condition such as "i != j", or an array of 0 and 1 of shape (pre, post). By
+            default one may exist anywhere.
+        excitatory: The share of the source's neurons that are excitatory, under Dale's law. They are the first ones,
+            and their weights stay at or above 0, while those of the others stay at or below 0. By default any weight
+            may have either sign.
+        bounds: The lowest and the highest weight, such as (-1, 1). By default there are no limits.
+        plastic: Whether the weights learn.
+        delay: The conduction delay of the rates, as a time that is a multiple of dt. It is the same for all synapses.
+            By default there is none.
+        weights: The initial weights: one number, an array of shape (pre, post), or a string such as "0.1*randn()". With
+            `excitatory`, these are their sizes. By default they are random.
     """
 
     source: int | str
@@ -194,6 +192,11 @@ class Connection:
         return self.delay is not None and float(self.delay) > 0
 
     def delay_steps(self, dt: Quantity | None) -> int:
+        """Return the delay as a number of time steps.
+
+        Args:
+            dt: The time step. It may be None for a connection without a delay.
+        """
         try:
             return delay_steps(self.delay, dt) if self.is_delayed else 0
         except ValueError as error:

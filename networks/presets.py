@@ -29,45 +29,47 @@ def _input_axon(models: Sequence[NeuronModel]) -> NeuronModel | None:
 
 
 class FeedforwardNetwork(LayeredNetwork):
-    """Adds layers and their dense synapses to `circuit`.
+    """Layers of neurons and the dense synapses between them, with their errors and plasticity.
 
-    Set the input through ``layers[0].r`` and the target through ``layers[-1].y``, or define them with equations.
+    Set the input through `layers[0].r` and the target through `layers[-1].y`, or define them with equations.
 
-    Parameters
-    ----------
-    sizes : sequence of int
-        From the input to the output.
-    neuron : NeuronModel, or one for each layer after the input
-    rule : Rule or None
-        None gives a network without errors or plasticity.
-    optimiser : Optimiser or None
-        None keeps the weights fixed, while errors and gradients are still computed.
-    activation : str or Function, or one for each hidden layer
-        A name, an expression in `u`, or a Brian function. The output is linear, unless a list has one more for it:
-        then the loss sees its rate `r`.
-    connections : sequence of Connection
-        Beyond or in place of those from each layer to the next.
-    weights : sequence of arrays, or a result's `weights`, optional
-        From each layer to the next, of shape (pre, post). By default Gaussian, with sd `weight_scale`/sqrt(post).
-    bias : bool
-        Whether each layer has a bias, which starts at zero.
-    input_equations, output_equations : str
-        They define the input's rate `r`, and the target `y` or whatever else the loss needs.
-    input_error : bool
-        Whether the input has an error compartment, for a part of the circuit that learns below it.
-    parameters : mapping
-        Constants for those equations.
-    start : str
-        The state whenever the signal `starting` is 1: "zero", at rest; "settled", at equilibrium with the input; or
-        "unsettled", with `u` and `delta` at rest and their helper states at that equilibrium.
-    name : str
-        Goes before the objects' names, ``layer0`` and ``synapses1`` onwards.
+    Args:
+        circuit: The `Circuit` to which the Brian objects are added.
+        sizes: The number of neurons in each layer, from the input to the output.
+        neuron: The `NeuronModel` of all layers after the input, or a list with one for each of them.
+        rule: The learning `Rule`. None gives a network without errors or plasticity.
+        optimiser: The `Optimiser` that moves the weights. None keeps them fixed, while errors and gradients are still
+            computed.
+        activation: The function that turns a hidden neuron's `u` into its rate `r`: a name in `ACTIVATIONS`, an
+            expression in `u`, or a Brian function. A list has one for each hidden layer. The output is linear, unless
+            the list has one more for it: then the loss sees its rate.
+        connections: `Connection` objects, which add to those from each layer to the next, or replace them.
+        loss: The `Loss` that compares the output with its target.
+        batch: The number of copies of the network that run side by side and share the weights. Each layer's group holds
+            all copies, one after another.
+        weights: The initial weights from each layer to the next, as a list of arrays of shape (pre, post), or as a
+            result's `weights`. By default they are Gaussian, with a standard deviation of `weight_scale`/sqrt(post).
+        weight_scale: A factor on the random initial weights.
+        bias: Whether each neuron after the input has a learned bias, which starts at zero.
+        input_equations: The equations of the input layer, which define its rate `r`. By default that is a variable for
+            you to set.
+        output_equations: Further equations of the output layer, which define the target `y`, or whatever else the loss
+            needs. By default `y` is a variable for you to set.
+        input_error: Whether the input layer has an error compartment too, for a part of the circuit that learns below
+            it.
+        parameters: The values of the other names in `input_equations` and `output_equations`. By default there are
+            none.
+        start: The state that the neurons take whenever the signal `starting` is 1. "zero" is at rest, and "settled" is
+            at equilibrium with the input. With "unsettled", `u` and `delta` are at rest, while the neuron's other
+            states are at that equilibrium.
+        name: A prefix for the names of the Brian objects, so that one circuit can hold several networks. With "actor",
+            `layer1` and `synapses1` become `actor_layer1` and `actor_synapses1`.
+        clock: The Brian `Clock` of the layers. By default it is the circuit's.
 
-    Attributes
-    ----------
-    layers : list of NeuronGroup
-    synapses : list of DenseSynapses
-        ``synapses[k]`` leads from ``layers[k]`` to ``layers[k + 1]``. Those of other connections follow.
+    Attributes:
+        layers: A `NeuronGroup` for each layer, from the input to the output.
+        synapses: The `DenseSynapses`. `synapses[k]` leads from `layers[k]` to `layers[k + 1]`, and those of other
+            connections follow.
     """
 
     recurrent = False
@@ -140,9 +142,20 @@ class FeedforwardNetwork(LayeredNetwork):
 
 
 class RecurrentNetwork(FeedforwardNetwork):
-    """A continuous Hopfield network, whose connections carry rates in both directions.
+    """A continuous Hopfield network, whose connections carry rates in both directions through the same weights.
 
-    It takes the arguments of `FeedforwardNetwork`. Weights start with sd 0.5/sqrt(pre), so that the step is stable.
+    The weights start with a standard deviation of 0.5/sqrt(pre), so that the time step is stable.
+
+    Args:
+        circuit: The `Circuit` to which the Brian objects are added.
+        sizes: The number of neurons in each layer, from the input to the output.
+        neuron: The `NeuronModel` of all layers after the input, or a list with one for each of them. It cannot be
+            instantaneous, since the layers form loops.
+        rule: The learning `Rule`, such as `RBP` (recurrent backpropagation) or `HEP`. None gives a network without
+            errors or plasticity.
+        *arguments: The `optimiser`, as for `FeedforwardNetwork`.
+        activation: The function that turns a hidden neuron's `u` into its rate, as for `FeedforwardNetwork`.
+        **options: Any other arguments of `FeedforwardNetwork`.
     """
 
     recurrent = True
@@ -160,7 +173,13 @@ class RecurrentNetwork(FeedforwardNetwork):
         super().__init__(circuit, sizes, neuron, rule, *arguments, activation=activation, **options)
 
     def lowest_eigenvalue(self, copy: int = 0) -> float:
-        """Of df/du at the present state of one copy of the batch. The spectrum is real."""
+        """Return the lowest eigenvalue of df/du, the slopes of all inputs by all voltages, at the present state.
+
+        The eigenvalues are real. Prospective neurons are stable only while this one is above -1.
+
+        Args:
+            copy: The number of the copy in the batch whose state is taken, from 0.
+        """
         return float(loop_eigenvalues(self.graph, self.circuit, copy).min())
 
 
@@ -172,34 +191,43 @@ def layered_network(
 
 
 class MemoryNetwork:
-    """Input → memory layers → readout.
+    """An input, layers of memory neurons that keep its past, and a layered readout above them.
 
     The readout sees the output `u` of all memory layers; of complex neurons, the real and the imaginary parts. To
     another memory layer, or to itself, a layer sends its spikes if it has any, and otherwise tanh(u). If its model has
     an axon, that gets the spikes, or u itself, as its rate `r`.
 
-    Each layer learns with its own sensitivities, which leave out the paths through other memory neurons. So the update
-    is exact for the last layer, if it is not recurrent.
+    Each memory layer learns with its own eligibility traces, which leave out the paths through other memory neurons. So
+    the update is exact for the last layer, if it is not recurrent.
 
-    Parameters
-    ----------
-    inputs : int
-    memory : sequence of int
-        The number of neurons in each layer.
-    readout : sequence of int
-        The readout's hidden and output sizes.
-    neuron : NeuronModel, or one for each layer of the readout
-        The first also gives the timing of the memories' errors.
-    memory_neuron : NeuronModel, or one for each memory layer
-    rule, memory_rule : Rule
-        Of the readout, and of the synapses into the memory layers.
-    recurrent : bool
-        Whether each memory layer is connected to itself.
-    learn_memory : bool
-        False freezes the memory neurons and the weights into them: spatial backpropagation.
-    **options
-        For the readout, a `FeedforwardNetwork` whose layer 0 is what the memories show. Its `connections` may also name
-        "input" and "memory1" onwards.
+    Args:
+        circuit: The `Circuit` to which the Brian objects are added.
+        inputs: The number of input neurons.
+        memory: The number of neurons in each memory layer.
+        readout: The number of neurons in each of the readout's hidden layers, and then in its output.
+        neuron: The `NeuronModel` of the readout, or a list with one for each of its layers. The first also gives the
+            dynamics of the memory's errors.
+        optimiser: The `Optimiser` of all that is learned. None keeps it all fixed.
+        memory_neuron: The `NeuronModel` of the memory neurons, or a list with one for each memory layer.
+        rule: The learning `Rule` of the readout. For the memory to learn from errors, it must send them back to the
+            readout's input.
+        memory_rule: The learning `Rule` of the synapses into the memory layers.
+        recurrent: Whether each memory layer is also connected to itself, all to all.
+        batch: The number of copies of the network that run side by side and share the weights.
+        learn_memory: Whether the memory neurons' own parameters and the weights into them learn. If not, only the
+            readout does.
+        input_equations: The equations of the input group, which define its rate `r`. By default that is a variable for
+            you to set.
+        parameters: The values of the other names in `input_equations` and `output_equations`. By default there are
+            none.
+        **options: Further arguments of the readout, a `FeedforwardNetwork` whose layer 0 shows the memory, such as
+            `output_equations`. It has biases by default. Its `connections` may also name "input" and "memory1" onwards.
+
+    Attributes:
+        input: The `NeuronGroup` of the inputs.
+        memories: A `NeuronGroup` for each memory layer.
+        synapses: The `DenseSynapses` into each memory layer from the one below.
+        readout: The layered network above them.
     """
 
     def __init__(

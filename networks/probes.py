@@ -149,9 +149,16 @@ def _twin(graph: Graph, given: str, clock: Clock | None) -> tuple[Graph, dict[st
 
 
 class LagMeter:
-    """Compares a network's errors with those of an instantaneous twin, which shares its input, target and weights.
+    """Measures how late a network's errors are.
 
-    Both are recorded, for the first copy of the batch, in the steps in which `condition` holds.
+    It adds a twin without any dynamics or delays to the network's circuit, which shares its input, target and weights.
+    The errors of both are recorded for the first copy of the batch. Make it before `Circuit.network`, and call `lags`
+    after the run.
+
+    Args:
+        network: The layered network to measure. Its rule must have errors.
+        condition: A Brian condition for the time steps in which to record, such as "t > 1*second". It should hold for
+            one unbroken stretch. By default all steps are recorded.
     """
 
     def __init__(self, network: LayeredNetwork, condition: str = "True") -> None:

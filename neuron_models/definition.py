@@ -106,7 +106,12 @@ class Definition:
         return self._with_constants(self.given_values(), {})
 
     def draw_values(self, size: int, rng: np.random.Generator) -> dict[str, Value]:
-        """The parameters of `size` neurons."""
+        """Return the parameters of a layer, with a value for each neuron in place of each distribution.
+
+        Args:
+            size: The number of neurons.
+            rng: The NumPy generator to draw from.
+        """
         draws = {"rand": lambda: rng.random(size), "randn": lambda: rng.standard_normal(size)}
         draws["poisson"] = lambda mean: rng.poisson(mean, size)  # type: ignore[assignment, misc]
         return self._with_constants(values.drawn(self.parameters, size, rng) | self._places(size), draws)

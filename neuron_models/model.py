@@ -25,41 +25,44 @@ USUAL_DT = 1 * ms
 
 @dataclass(frozen=True)
 class NeuronModel(Definition, Printable):
-    """The dynamics of one compartment.
+    """A neuron model: Brian equations that turn a neuron's total input `f` into its output `u`.
 
-    Parameters
-    ----------
-    equations : str or Equations
-        Brian equations that define the dimensionless output `u` from the dimensionless total input `f`. All else may
-        have units. A state with the flag ``(persistent)`` is learned: it is never reset, stands still while
-        the signal `plastic` is 0, and is saved with the weights.
-    parameters : mapping
-        A value for each other name: a number or quantity; an array that broadcasts to (batch, neurons); a `Spread` or
-        `Uniform`; a `TimedArray` or Brian function; or the name of another parameter, whose value it then shares.
-    name : str
-        For figures and files.
-    axon : str
-        Optional equations that define what the neuron sends, `sent`, from its rate `r`.
-    error_model : NeuronModel or "copy", optional
-        The dynamics of the error compartment, if they are not to be derived from the neuron's. The neuron still gives
-        the gain. "copy" drives a second copy of the neuron with the error, which is right only for a linear neuron.
-    method : str
-        One of Brian's integration methods. `f` is held over each step.
-    threshold, reset, refractory
-        As for `NeuronGroup`.
-    initial : mapping
-        The value of some states at the start of each sequence, as quantities or expressions. The others start at rest.
-        For a variable that nothing changes, such as ``tau : second (constant)``, it is drawn once for each neuron.
-    surrogate : str
-        For spikes, which have no derivative. In an ordinary layer it is the slope of the rate `r` against `f` that
-        learning assumes. In a memory layer it is the slope of a spike against `distance`, which is -1 at rest and 0 at
-        the threshold.
-    learned : tuple of str
-        The parameters that a memory layer learns. One with a unit learns its logarithm, ``log_<name>``.
-    limits : str
-        Statements that keep those parameters in their range, at every step.
-    origin : str
-        The shipped model whose tuned learning rates it has. Edits and renamed copies keep it.
+    A model is a frozen description, from which networks make their `NeuronGroup` objects. `with_equations` and
+    `with_parameters` give edited copies, and printing a model shows all that will run.
+
+    Args:
+        equations: A string or `Equations` that define `u` from `f`. These two have no unit, and all other variables may
+            have one. A state with the flag `(persistent)` is learned: it is never reset, stands still while the signal
+            `plastic` is 0, and is saved with the weights.
+        parameters: A value for each other name in the equations. It may be a number or a quantity; an array that
+            broadcasts to (batch, neurons); a `Spread` or a `Uniform`; a `TimedArray` or a Brian function; or the name
+            of another parameter, whose value it then shares. By default there are none.
+        name: What the model is called in figures, messages and files.
+        axon: Equations that define what the neuron sends, `sent`, from its rate `r`, which is the activation of `u`. By
+            default it sends its rate.
+        error_model: The dynamics of the error compartment, which carries the neuron's teaching signal. By default they
+            are derived from the neuron's own equations. Another `NeuronModel` replaces these dynamics, while the neuron
+            still gives the gain. "copy" drives a second copy of the neuron with the error, which is right only for a
+            linear neuron.
+        method: The name of one of Brian's integration methods. The input `f` is held constant over each time step.
+        threshold: The condition for a spike, such as "v > -50*mV", as for `NeuronGroup`. By default the neuron has no
+            spikes.
+        reset: The statements that run after a spike, such as "v = -70*mV". By default there are none.
+        refractory: The time after a spike in which the neuron cannot spike again, or a condition for that, as for
+            `NeuronGroup`. By default there is no such time.
+        initial: The values of some states at the start of each sequence, as quantities or expressions. By default all
+            states start at rest. For a variable that nothing changes, such as `tau : second (constant)`, the value is
+            drawn once for each neuron.
+        surrogate: An expression for the slope that learning assumes where there is no derivative, as with spikes. In an
+            ordinary layer it is the slope of the rate `r` against `f`, such as "int(f > 0)". In a memory layer it is
+            the slope of a spike against `distance`, which is -1 at rest and 0 at the threshold; there the default is
+            "0.3*clip(1 - abs(distance), 0, inf)".
+        learned: The names of the parameters that each neuron learns when this is the model of a memory layer. One with
+            a unit learns its logarithm, `log_<name>`. By default none is learned.
+        limits: Statements that run at every time step to keep the `learned` parameters in their range, such as "bias =
+            clip(bias, -1, 1)". By default there are none.
+        origin: The name of the included model whose tuned learning rates this one takes. Edited and renamed copies keep
+            it. By default the rates are chosen from the form of the equations.
     """
 
     def __post_init__(self) -> None:
@@ -82,12 +85,22 @@ class NeuronModel(Definition, Printable):
         return sections
 
     def with_equations(self, lines: str | Equations, name: str | None = None, **parameters: Value) -> NeuronModel:
-        """A copy in which `lines` replace the equations for the same variables; new ones and `parameters` are added."""
+        """Return a copy with some equations replaced or added.
+
+        Args:
+            lines: Brian equations. Each replaces the line for the same variable, or is added if there is none.
+            name: The copy's name. By default it is this model's, with "edited" before it.
+            **parameters: Values for new parameters, or new values for the present ones.
+        """
         equations, parameters = edit(self.equations, lines), {**self.parameters, **spelled_keys(parameters)}
         return replace(self, equations=equations, parameters=parameters, name=name or f"edited {self.name}")
 
     def with_noise(self, strength: Quantity) -> NeuronModel:
-        """A copy whose voltage gets the input ``f + noise*xi``; `strength` is in units of ``second**0.5``."""
+        """Return a copy with white noise in its input, which becomes `f + noise*xi`.
+
+        Args:
+            strength: The value of `noise`, a quantity in `second**0.5`.
+        """
         if self.is_instantaneous:
             raise InputError(
                 f"'{self.name}' neurons pass f on unfiltered, so white noise would be infinite. Use others."
@@ -102,16 +115,25 @@ class NeuronModel(Definition, Printable):
 
     @property
     def is_linear(self) -> bool:
+        """Whether the equations are linear in the states and the input."""
         return Compartment.typical(self, USUAL_DT).is_linear
 
     def error_kind(self, dt: Quantity = USUAL_DT) -> str:
-        """What its error compartment is: a "copy" of a model, its "linearisation", or "prospective"."""
+        """Say what the error compartment is: a "copy" of a model, the neuron's "linearisation", or "prospective".
+
+        Args:
+            dt: The time step of the run.
+        """
         return error_kind(self, dt)
 
     def rest(self, f: float = 0.0, dt: Quantity = USUAL_DT) -> dict[str, float | Quantity]:
-        """The stable resting value of each state, and of `u`, for a constant input and the typical parameters.
+        """Return the stable resting value of each state, and of `u`, for the typical parameters.
 
-        Persistent states are held at their initial values. `dt` matters only for equations that use it.
+        Persistent states are held at their initial values.
+
+        Args:
+            f: The constant input, which has no unit.
+            dt: The time step. It matters only for equations that use `dt`.
         """
         system, point = resting_point(self, dt, f)
         numbers, dimensions = system.at(point), system.equations.dimensions
@@ -119,7 +141,12 @@ class NeuronModel(Definition, Printable):
         return {name: Quantity(float(numbers[name]), dimensions[name]) for name in names}
 
     def linearised(self, f: float = 0.0, dt: Quantity = USUAL_DT) -> NeuronModel:
-        """The linear model of small deviations from `rest`."""
+        """Return the linear model of small deviations from `rest`.
+
+        Args:
+            f: The constant input at which the neuron rests, which has no unit.
+            dt: The time step. It matters only for equations that use `dt`.
+        """
         system, point = resting_point(self, dt, f)
         equations, coefficients = linear_lines(system, system.jacobian(point))
         method = "euler" if self.method == "euler" else "exponential_euler"

@@ -193,9 +193,17 @@ MEMORY_NEURONS = {model.name: model for model in (RATE, ALIF)}
 
 
 def trial_memory(frames: int, frame: Quantity = 6 * ms, fastest_turn: float = 1.5) -> NeuronModel:
-    """The memory neuron of `trials`, scaled to trials of so many frames, each of which lasts `frame`.
+    """Return the default memory neuron of the protocol `trials`, scaled to the length of a trial.
 
-    It is a complex leaky neuron that takes a frame's exact step at once, and then holds still while the errors return.
+    It is a leaky neuron with a complex state, which turns as it decays. It takes the exact step for a whole frame at
+    once, and then holds still while the errors return. Each neuron learns its time constant and how fast it turns.
+
+    Args:
+        frames: The number of frames, or time bins, in a trial. The time constants start between one frame and a quarter
+            of the trial.
+        frame: How long each frame is shown, as a time.
+        fastest_turn: The largest angle by which a state turns in one frame before any learning, in radians. In long
+            trials it is lowered, to about ten cycles in a trial.
     """
     return NeuronModel(
         name="rotating",

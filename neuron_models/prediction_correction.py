@@ -14,10 +14,15 @@ from .symbolic import symbol
 
 
 def prediction_correction(inputs: Mapping[str, str]) -> Equations:
-    """Equations for ``tau ds/dt = (1 - df/ds)^-1 (-s + f + tau df/dt)``.
+    """Return the equations of exactly prospective dynamics, `tau ds/dt = (1 - df/ds)^-1 (-s + f + tau df/dt)`.
 
-    `inputs` gives each state's input `f` as an expression in the states and `t`. The linear system is solved
-    symbolically, which suits a handful of states.
+    With them, states `s` that feed back on their own inputs `f` follow the moving equilibrium `s = f` without lag. The
+    linear system is solved symbolically, which suits a handful of states. Give the time constant `tau` in the namespace
+    of your `NeuronGroup`.
+
+    Args:
+        inputs: For the name of each state, its input as an expression in the states and `t`, such as
+            `{"s": "0.5*tanh(s) + sin(t/second)"}`. States and inputs have no unit.
     """
     for expression in inputs.values():
         check_expression(expression)

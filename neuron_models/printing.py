@@ -79,7 +79,12 @@ class Printable:
         display({"text/latex": self._repr_latex_(), "text/plain": str(self)}, raw=True)
 
     def with_parameters(self, **values: Value) -> Self:
-        """A copy with other values for some parameters."""
+        """Return a copy with other values for some parameters.
+
+        Args:
+            **values: The new values with their units, as in `tau=20*ms`. A name that is no parameter is refused;
+                `with_equations` adds new ones.
+        """
         values = spelled_keys(values)
         for name in values.keys() - self.parameters.keys():
             raise unknown(f"parameter of '{self.name}',", name, self.parameters)

@@ -14,7 +14,13 @@ from .errors import InputError
 
 @dataclass(frozen=True)
 class Spread:
-    """A parameter that differs from neuron to neuron: log-normal, with this median and this sd of its logarithm."""
+    """A parameter that differs from neuron to neuron, with a log-normal distribution.
+
+    Args:
+        median: The median, in the parameter's unit.
+        sd: The standard deviation of the parameter's natural logarithm, which has no unit. With 0.5, two thirds of the
+            neurons lie within a factor of 1.6 of the median.
+    """
 
     median: float | Quantity
     sd: float
@@ -23,12 +29,23 @@ class Spread:
         return f"{self.median} * exp({self.sd} * randn())"
 
     def draw(self, size: int | tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        """Return random values, with the parameter's unit.
+
+        Args:
+            size: How many to draw, or the shape of the array.
+            rng: The NumPy generator to draw from.
+        """
         return self.median * np.exp(self.sd * rng.standard_normal(size))
 
 
 @dataclass(frozen=True)
 class Uniform:
-    """A parameter that differs from neuron to neuron: uniform between two values."""
+    """A parameter that differs from neuron to neuron, with a uniform distribution.
+
+    Args:
+        low: The lowest value, in the parameter's unit.
+        high: The highest value, in the same unit.
+    """
 
     low: float | Quantity
     high: float | Quantity
@@ -45,6 +62,12 @@ class Uniform:
         return (self.low + self.high) / 2
 
     def draw(self, size: int | tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        """Return random values, with the parameter's unit.
+
+        Args:
+            size: How many to draw, or the shape of the array.
+            rng: The NumPy generator to draw from.
+        """
         return self.low + (self.high - self.low) * rng.random(size)
 
 

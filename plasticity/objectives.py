@@ -16,10 +16,15 @@ from neuron_models.parsing import BUILT_IN_NAMES, parse
 
 @dataclass(frozen=True)
 class Loss:
-    """`equations` define `cost_slope`, the loss's derivative by `u`, and given a target `y`, each output's `cost`.
+    """A loss, as equations of the output layer.
 
-    Here `u` is the network's answer. If the output has an activation, that is the rate, and the network itself applies
-    the chain rule. `lateral` holds sums over the output layer that the equations need.
+    Args:
+        equations: Brian equations that define `cost`, each output's share of the loss given its target `y`, and
+            `cost_slope`, the derivative of the loss by `u`. Neither has a unit. Here `u` is the network's answer. If
+            the output has an activation, that is the rate, and the network itself applies the chain rule.
+        lateral: Lines for synapses from the output layer to itself, with the `(summed)` variables that the equations
+            need, such as the denominator of a softmax. By default there are none.
+        name: What the loss is called in messages.
     """
 
     equations: str

@@ -16,9 +16,17 @@ from neuron_models.values import Value, check_finite
 
 @dataclass(frozen=True)
 class Optimiser(Printable):
-    """`equations` move each weight `w` along its `grad`.
+    """What turns each weight's gradient into its change, as Brian equations.
 
-    `schedule` defines what all weights share, and may use `updates`, the number of steps taken so far.
+    Args:
+        equations: The lines that each synapse gets. They must define `dw/dt`, usually from the gradient `grad`, and may
+            have further states, such as a momentum.
+        schedule: Lines for single numbers that all weights share, such as the present learning rate. They may use
+            `updates`, the number of steps taken so far, and the signals `plastic`, which is 1 while the weights may
+            change, and `progress`, which goes from 0 to 1 over the training. By default there are none.
+        parameters: A value for each other name in those lines. A protocol's `learning_rate` sets the parameter of that
+            name. By default there are none.
+        name: What the optimiser is called in messages and files.
     """
 
     equations: str
@@ -49,9 +57,14 @@ class Optimiser(Printable):
     def with_equations(
         self, lines: str | Equations = "", name: str | None = None, schedule: str | Equations = "", **parameters: Value
     ) -> Optimiser:
-        """A copy in which `lines` replace the equations for the same variables, in either part.
+        """Return a copy with some equations replaced or added.
 
-        New `lines` are added for each weight, and new `schedule` lines for all of them. So are `parameters`.
+        Args:
+            lines: Brian equations. Each replaces the line for the same variable, in the `equations` or the `schedule`.
+                A line for a new variable is added to each synapse.
+            name: The copy's name. By default it is this optimiser's, with "edited" before it.
+            schedule: Lines to replace or add in the schedule, which all weights share.
+            **parameters: Values for new parameters, or new values for the present ones.
         """
         given = parse(as_text(lines))
         shared = Equations([line for key, line in given.items() if key in parse(self.schedule)])
@@ -65,7 +78,12 @@ class Optimiser(Printable):
         )
 
     def applied_to(self, parameter: str, gradient: str) -> Equations:
-        """The equations for a parameter other than `w`."""
+        """Return the equations with which it moves a variable other than `w`, such as a neuron's time constant.
+
+        Args:
+            parameter: The name of that variable. It is also appended to the names of the optimiser's own variables.
+            gradient: The name of the variable that holds its gradient, in place of `grad`.
+        """
         equations = parse(self.equations)
         names = {name: f"{name}_{parameter}" for name in equations.names} if parameter != "w" else {}
         return rename(equations, names | {"w": parameter, "grad": gradient})

@@ -31,39 +31,40 @@ def summed_onto(model: Equations, side: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Rule(Printable):
-    """How errors reach each layer, and what gradient they give each weight.
+    """A learning rule: how errors reach each layer, and what gradient they give each weight.
 
-    Layer equations may use the voltage `u`, its input `f`, the rate `r`, what the layer sends (`outgoing`: `r`, times
-    any gain of the axon), the derivative `slope` of that, the loss's derivative `cost_slope` (output only), the
-    present `loss` of this copy of the batch, and signals such as `training` (1 or 0). A rule with a parameter `omega`
-    may use `transit`, the time that a sine of that angular velocity takes from the output's input to the layer's
-    voltage. Layer states start each sequence at 0, unless they are ``(persistent)``.
+    Each part is a string of Brian equations, and is empty by default. Those of layers may use the voltage `u`, its
+    input `f`, the rate `r`, what the layer sends (`outgoing`: `r`, times any gain of the axon), the derivative `slope`
+    of that, the loss's derivative `cost_slope` (in the output only), the present `loss` of this copy of the batch, and
+    signals such as `training` (1 or 0). None of these has a unit. A rule with a parameter `omega` may use `transit`,
+    the time that a sine of that angular velocity takes from the output's input to the layer's voltage. The states of
+    layers start each sequence at 0, unless they have the flag `(persistent)`.
 
-    Parameters
-    ----------
-    hidden, output : str
-        Layer equations. A rule with errors defines either `f_delta`, the input of an error compartment `delta` that
-        has the neuron model's dynamics, or `delta` itself. In the same way `f_x` makes a compartment of any `x` that
-        the rule uses. If they define `nudge`, it is added to the voltage's input.
-    synapses : str
-        `DenseSynapses` lines for each connection, whose weight is `w`. They define `grad`, which the optimiser
-        descends; or `dw/dt`; or both, whose effects then add up. The targets of their sums are declared for you, and a
-        sum onto ``basal_post`` replaces the forward pass. ``r_pre`` is what arrives. Inputs have ``delta = 0``, and
-        take no sums. States with the flag ``(per copy)`` start each sequence at 0. All others are learned: they stand
-        still while the signal `plastic` is 0, and are saved with the weights. In a memory's rule, `eligibility` is the
-        derivative of the target's `u` by the weight.
-    on_pre, on_post : str
-        Statements that change synaptic states at each spike, as in Brian's `Synapses`.
-    everywhere : str
-        Equations for all layers, the input included.
-    direct : str
-        Lines for further connections, from the output to each hidden layer.
-    random : tuple of str
-        Synaptic parameters to draw once: Gaussian, with sd 1/sqrt(size of the layer that sends the error).
-    recurrent : bool
-        Whether each connection also carries rates backwards, as in a Hopfield network.
-    warm_up : Quantity, optional
-        How long plasticity waits at the start of a sequence.
+    Args:
+        hidden: The equations of each hidden layer. A rule with errors defines either the error `delta` itself, or
+            `f_delta`, the input of an error compartment `delta` that has the neuron model's dynamics. In the same way,
+            `f_x` makes a compartment of any `x` that the rule uses. If the equations define `nudge`, it is added to the
+            voltage's input.
+        output: The same for the output layer, whose error usually comes from `cost_slope`.
+        synapses: `DenseSynapses` lines for each connection, whose weight is `w`. They define `grad`, which the
+            optimiser descends; or `dw/dt`; or both, whose effects then add up. The targets of their sums are declared
+            for you, and a sum onto `basal_post` replaces the forward pass. `r_pre` is the rate that arrives. The input
+            layer has `delta = 0`, and takes no sums. States with the flag `(per copy)` start each sequence at 0. All
+            others are learned: they stand still while the signal `plastic` is 0, and are saved with the weights. In the
+            rule of a memory layer, `eligibility` is the derivative of the target neuron's `u` by the weight.
+        everywhere: Equations for all layers, the input included.
+        direct: Lines for further connections from the output to each hidden layer, as direct feedback alignment has
+            them.
+        parameters: A value for each other name in the equations: a number, a quantity, a Brian function, or a `Spread`
+            or `Uniform` that is drawn for each neuron or synapse. By default there are none.
+        random: The names of synaptic variables to draw once, such as fixed feedback weights. They are Gaussian, with a
+            standard deviation of 1/sqrt(size of the layer that sends the error).
+        recurrent: Whether each connection also carries rates backwards, as in a Hopfield network.
+        warm_up: The time for which plasticity waits at the start of a sequence, so that the errors can settle. By
+            default it does not wait.
+        name: What the rule is called in messages and files.
+        on_pre: Statements that change synaptic states at each presynaptic spike, as in Brian's `Synapses`.
+        on_post: The same for each postsynaptic spike.
     """
 
     hidden: str = ""
@@ -159,7 +160,11 @@ class Rule(Printable):
         return self.layer_names.union(self.parameters, *synaptic)
 
     def renamed(self, names: Mapping[str, str]) -> Rule:
-        """The same rule, with other names for some of its own."""
+        """Return the same rule, with other names for some of its own variables and parameters.
+
+        Args:
+            names: The new name for each old one. Its forms with `_pre` and `_post` change with it.
+        """
         if not names:
             return self
         sided = {f"{old}_{side}": f"{new}_{side}" for old, new in names.items() for side in ("pre", "post")}
@@ -209,10 +214,15 @@ class Rule(Printable):
     def with_equations(
         self, name: str | None = None, parameters: Mapping[str, Value] | None = None, **parts: str
     ) -> Rule:
-        """A copy in which the given lines replace those for the same variables: ``with_equations(synapses="...")``.
+        """Return a copy with some equations replaced or added, as in `BP.with_equations(synapses="...")`.
 
         A `dw/dt` that follows the neurons' activity replaces `grad`. One that does not, such as a decay, adds to it.
-        `on_pre` and `on_post` are replaced whole.
+
+        Args:
+            name: The copy's name. By default it is this rule's, with "edited" before it.
+            parameters: Values for new parameters, or new values for the present ones. By default all stay as they are.
+            **parts: Lines for `hidden`, `output`, `everywhere`, `synapses` or `direct`. Each replaces that part's line
+                for the same variable, or is added if there is none. `on_pre` and `on_post` are replaced whole.
         """
         if wrong := parts.keys() - {*PARTS, *EVENTS}:
             raise unknown("part of a rule,", min(wrong), (*PARTS, *EVENTS))

@@ -150,7 +150,12 @@ def training_curves(results: Sequence[Result], ax: Any = None) -> Any:
 
 
 def plot_lag(results: Result | Sequence[Result], ax: Any = None) -> Any:
-    """The lag of each layer's error behind the instantaneous one, for runs with ``lag=True``."""
+    """Draw how late each layer's error is, in ms, and return the figure or the given axes.
+
+    Args:
+        results: One result, or a list to compare. They must be of runs with `lag=True`.
+        ax: Matplotlib axes to draw on. By default a new figure is made.
+    """
     results = [results] if isinstance(results, Result) else results
     drawn, (axis,) = panels(1, ax=ax)
     width = 0.8 / len(results)
@@ -244,9 +249,14 @@ def _sweep_curves(data: xr.Dataset, varied: Sequence[str], ax: Any) -> None:
 
 
 def plot(*results: Any, ax: Any = None, metric: str | None = None) -> Any:
-    """One task's figure for several results, side by side; or, given `ax`, its main panel.
+    """Draw several results of one protocol together, or a sweep, and return the figure.
 
-    For a sweep's dataset, a `metric` against the swept settings, with its spread over the seeds.
+    Args:
+        *results: The results to compare; or the one dataset that `sweep` returned.
+        ax: Matplotlib axes on which to draw only the main panel, and which are then returned. By default a new figure
+            is made.
+        metric: For a sweep, the name of the number to draw against the swept settings, with its spread over the seeds.
+            By default it is the protocol's main score, such as "test_accuracy".
     """
     if len(results) == 1 and isinstance(results[0], xr.Dataset) and "run" in results[0]:
         return plot_sweep(results[0], metric, ax)

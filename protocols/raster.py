@@ -13,18 +13,14 @@ from .storage.result import Result
 
 
 def plot_raster(result: Result, layer: str | None = None, trial: int = 0, ax: Any = None) -> Any:
-    """A tick for each sample in which a neuron spiked. Returns the figure, or `ax` if that is given.
+    """Draw a tick for each sample in which a neuron spiked, and return the figure or the given axes.
 
-    Parameters
-    ----------
-    result : Result
-        Of a run with ``record="memory1.spikes"``, or the same for other layers.
-    layer : str, optional
-        By default, all that were recorded, one above the other.
-    trial : int
-        The place of a trial in the test; or, for a run that is recorded throughout, of a copy in the batch.
-    ax : matplotlib axes, optional
-        To draw one layer on.
+    Args:
+        result: The result of a run with `record="memory1.spikes"`, or the same for other layers.
+        layer: The name of the layer to draw. By default all that were recorded are drawn, one above the other.
+        trial: The place of a trial in the test, from 0; or, for a run that is recorded throughout, of a copy in the
+            batch.
+        ax: Matplotlib axes to draw one layer on. By default a new figure is made.
     """
     layers = [str(name).removesuffix(".spikes") for name in result.data if str(name).endswith(".spikes")]
     if not layers:

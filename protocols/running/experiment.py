@@ -23,30 +23,32 @@ Variables = dict[str, xr.Variable]
 
 @dataclass
 class Experiment:
-    """A circuit that is ready to run. Its signals include `tracing`, 1 during the stretch that figures show.
+    """A circuit that is ready to run, and the functions that read its results. A protocol's own code returns one.
 
-    If they include `finished`, the run ends early once that is 1.
+    The circuit's signals must include `tracing`, which is 1 during the stretch that figures show. If they include
+    `finished`, the run ends early once that is 1. None of the functions takes an argument, except `record`.
 
-    Parameters
-    ----------
-    circuit : Circuit
-    networks : sequence
-        Those whose errors can be measured.
-    steps, epoch_steps : int
-        The length of the run, and the steps within which a divergence is noticed.
-    status : function
-        Gives the share that is done, or None if the time tells; and a text for the progress bar.
-    collect : function
-        Gives two mappings of `labelled` values after the run: the single numbers, and the other variables.
-    remedy : str
-        What to try if it diverges.
-    serve, at_rest, close : functions, optional
-        For an outside world. It is served every `epoch_steps`, a checkpoint waits until it is at rest, and it is
-        closed in any case.
-    afterwards : function, optional
-        Gives further variables that need runs of their own, which can start only once this one has left its back end.
-    record : function, optional
-        Records a variable of a layer in the task's own way, and gives the function that reads it after the run.
+    Args:
+        circuit: The `Circuit` with all Brian objects of the run.
+        networks: The layered networks in it. Their stability is checked, and `lag=True` measures their errors.
+        steps: The length of the run, in time steps.
+        epoch_steps: The number of time steps within which a divergence is noticed, usually those of one sequence.
+        status: A function that returns two things for the progress bar: the share of the run that is done, or None to
+            take that from the time; and a short text.
+        collect: A function that is called after the run, and returns two mappings from names to `labelled` values: the
+            single numbers that become the result's `metrics`, and its other variables.
+        remedy: The advice with which the error ends if the run diverges.
+        serve: A function that is called every `epoch_steps`, to exchange values with a world outside Brian, such as a
+            Gymnasium environment. By default there is none.
+        at_rest: A function that says whether that world is between two episodes. A checkpoint waits until it is. By
+            default it always is.
+        close: A function that is called at the end, even after an error, to close that world. By default it does
+            nothing.
+        afterwards: A function that returns further variables which need runs of their own. It is called once this run
+            has left its back end. By default there are none.
+        record: A function that records a layer's variable in the task's own way. It gets the group and the variable's
+            name, and returns the function that reads the recording after the run. By default a `StateMonitor` samples
+            every `record_interval`.
     """
 
     circuit: Circuit

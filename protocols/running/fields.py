@@ -45,19 +45,21 @@ def _reader_like(default: object) -> Reader:
 def setting(
     default: Any, reader: Reader | None = None, description: str = "", many: bool = False, added: bool = False
 ) -> Any:
-    """A field of a settings class.
+    """Declare a setting, as a field of a settings class or as the default of an argument of a `protocol`.
 
-    Parameters
-    ----------
-    default
-        None is always allowed where it is the default.
-    reader : function, optional
-        Takes the setting's name and a value, and gives the checked value. By default one for values like `default`.
-    many : bool
-        Whether the flag takes several values.
-    added : bool
-        Marks a setting that a task gained after its first release. At its default it is then no part of a run's key,
-        so that stored runs are still found.
+    It then works as a keyword argument, a flag, a key of a config file and a dimension of a sweep.
+
+    Args:
+        default: Its value when none is given. If that is None, None is always allowed.
+        reader: A function that takes the setting's name and a value, which may be text from the command line, and
+            returns the checked value or raises an `InputError`. By default it takes values of the same kind and unit as
+            `default`.
+        description: What it means, in full sentences, for `help()` and the command's help. The default is added for
+            you, unless it is None or empty.
+        many: Whether its flag takes several values. It also does if `default` is a list or tuple and there is no
+            `reader`.
+        added: Whether the protocol gained this setting after runs of it were stored. At its default it is then no part
+            of a run's key, so that those runs are still found.
     """
     many = many or (reader is None and isinstance(default, list | tuple))
     about = {

@@ -23,10 +23,13 @@ def _build(function: Callable[..., Experiment], names: list[str], settings: Memo
 
 
 def protocol(function: Callable[..., Experiment]) -> Task:
-    """A decorator for a function that takes the usual settings and returns an `Experiment`.
+    """Turn your function into a protocol, with results, checkpoints, sweeps and flags like ours. It is a decorator.
 
-    Each further argument needs a default, and becomes a setting that takes values of that kind. If it has the name of
-    a usual setting, it changes that one's default. `Sequences` makes the experiment of a supervised task.
+    Args:
+        function: A function that takes the usual settings as its first argument, and returns an `Experiment`, which
+            `Sequences` can make. Each further argument needs a default, and becomes a setting that takes values of that
+            kind. One with the name of a usual setting changes that one's default. The function's docstring becomes the
+            protocol's help, and an "Args:" section in it explains the settings.
     """
     arguments = list(inspect.signature(function).parameters.values())
     if not arguments or arguments[0].default is not inspect.Parameter.empty:

@@ -175,7 +175,12 @@ class RunSettings:
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Self:
-        """From settings by name. A name such as "neuron.tau_h" goes into `set`."""
+        """Make the settings from a mapping, as a call of the protocol does.
+
+        Args:
+            given: The values by name. A name with a dot, such as "neuron.tau_h", goes into `set`. A trained network in
+                `weights` supplies its own settings where none is given.
+        """
         names = [field.name for field in dataclasses.fields(cls)]
         if "weights" in names and given.get("weights") is not None and not isinstance(given["weights"], NotStored):
             given = {**given, "weights": trained.read_weights("weights", given["weights"])}
@@ -231,6 +236,11 @@ class RunSettings:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def is_default(self, name: str) -> bool:
+        """Say whether a setting has its default value.
+
+        Args:
+            name: The setting's name.
+        """
         about = self.__dataclass_fields__[name].metadata
         default = None if about["default"] is None else about["read"](name, about["default"])
         return bool(flatten(getattr(self, name), {}) == flatten(default, {}))
@@ -241,7 +251,12 @@ class RunSettings:
         return {f.name: getattr(self, f.name) for f in fields if not (f.metadata["added"] and self.is_default(f.name))}
 
     def steps(self, name: str, duration: Quantity | None = None) -> int:
-        """A time as a number of steps."""
+        """Return a time as a number of time steps. One that is no multiple of `dt` is refused.
+
+        Args:
+            name: The name of the setting that holds the time; or, with `duration`, what to call it in the error.
+            duration: The time, as a quantity. By default it is the value of that setting.
+        """
         duration = getattr(self, name) if duration is None else duration
         ratio = float(duration / self.dt)
         if abs(ratio - round(ratio)) > 1e-6 * ratio:
@@ -266,19 +281,33 @@ class RunSettings:
         return self.only_tests and not self.about_test("new", False)
 
     def about_test(self, name: str, default: Any) -> Any:
-        """What `for_testing` has noted."""
+        """Return one of the notes that `for_testing` has left for a run of `evaluate`.
+
+        Args:
+            name: The note's name.
+            default: What to return if there is no such note, as in a run that trains.
+        """
         return (getattr(self.given_network, "test", None) or {}).get(name, default)
 
     @classmethod
     def carried_by(cls, result: Result) -> dict[str, Any]:
-        """What belongs to the network of a result of this task, beside its settings and arrays."""
+        """Return what belongs to a trained network beside its settings and arrays, such as the scale of its inputs.
+
+        Args:
+            result: The result of this task that holds the network.
+        """
         return {}
 
     @classmethod
     def for_testing(cls, result: Result, data: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The changes that leave only the test of a result's run, and notes for that run on where the test begins.
+        """Return the changes of settings that leave only a run's test, and notes on where that test begins.
 
-        Without any changes, the whole run is repeated with frozen weights.
+        Override it so that `evaluate` skips the training. Without any changes, the whole run is repeated with frozen
+        weights.
+
+        Args:
+            result: The result whose network is to be tested.
+            data: Other data to test on, or None for the result's own test.
         """
         if data is not None:
             raise InputError(
@@ -291,7 +320,11 @@ class RunSettings:
         return {}
 
     def starts_anew(self, key: str) -> bool:
-        """Whether an array of the given weights is left out."""
+        """Say whether an array of the given `weights` is left out, so that it starts as in a new network.
+
+        Args:
+            key: The array's name, such as "synapses2.w".
+        """
         return False
 
     def interventions(self) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
@@ -302,6 +335,11 @@ class RunSettings:
     # --- Parameters by name ---
 
     def given_for(self, part: str) -> dict[str, Value]:
+        """Return the values that `set` has for one model, by the names of its parameters.
+
+        Args:
+            part: The name before the dot, such as "neuron" or "rule".
+        """
         return {key.partition(".")[2]: v for key, v in (self.set or {}).items() if key.startswith(f"{part}.")}
 
     def models_by_part(self) -> dict[str, list[Any]]:
@@ -343,7 +381,12 @@ class RunSettings:
         return self._tuned(choice, isinstance(choice, str) or from_file, self.given_for("neuron") | dict(overrides))
 
     def neuron_model(self, **overrides: Value) -> Neurons:
-        """The model, or one for each layer, with these settings' values. A `NeuronModel` keeps those not given."""
+        """Return the `NeuronModel` that runs, or one for each layer, with these settings' values in it.
+
+        Args:
+            **overrides: Values for its parameters, or for `noise`, that win over the settings. Names that a model lacks
+                are ignored.
+        """
         if self.equations is not None and self.neuron != "prospective":
             raise InputError(
                 f"Both equations and neuron = '{getattr(self.neuron, 'name', self.neuron)}' are given. Leave one out."
@@ -361,7 +404,10 @@ class RunSettings:
 @with_settings_in_docstring
 @dataclass(frozen=True, kw_only=True)
 class Settings(RunSettings):
-    """Those of a task with a layered network."""
+    """The settings of a task with a layered network. Extend this dataclass to write a `Task` of your own.
+
+    All arguments are given by name, and each value is checked as the object is made.
+    """
 
     rule_setting: ClassVar[str] = "rule"
 
@@ -469,6 +515,7 @@ class Settings(RunSettings):
         return model.with_parameters(**given) if given else model
 
     def rule_model(self) -> Rule:
+        """Return the `Rule` that runs, with the values of `beta` and `set` in it."""
         choice = getattr(self, self.rule_setting)
         rule = self._with_given("rule", RULES[choice] if isinstance(choice, str) else choice)
         if self.beta is not None and "beta" not in rule.parameters:
@@ -500,7 +547,7 @@ def _read_rate(name: str, value: Any) -> float | str:
 @with_settings_in_docstring
 @dataclass(frozen=True, kw_only=True)
 class LearningSettings(Settings):
-    """Those of a task in which the network learns."""
+    """The settings of a task in which the network learns: those of `Settings`, and the optimiser's."""
 
     optimiser: Any = setting(
         "adam",
@@ -525,14 +572,19 @@ class LearningSettings(Settings):
     )
 
     def default_rate(self) -> float:
-        """For an optimiser that is chosen by name."""
+        """Return the learning rate of an optimiser that is chosen by name. Override it to tune your task's."""
         return 3e-4
 
     def base_optimiser(self) -> Optimiser:
         return OPTIMISERS[self.optimiser] if isinstance(self.optimiser, str) else self.optimiser
 
     def optimiser_model(self, default_rate: float | None = None) -> Optimiser:
-        """With the rate that is given; or else its own, if it is an object; or else the default."""
+        """Return the `Optimiser` that runs, with `learning_rate` and the values of `set` in it.
+
+        Args:
+            default_rate: The learning rate to use if none is given and the optimiser is chosen by name. By default it
+                is what the method `default_rate` returns.
+        """
         optimiser, rate = self._with_given("optimiser", self.base_optimiser()), self.learning_rate
         if "learning_rate" in identifiers(optimiser.equations, optimiser.schedule) - optimiser.names:
             optimiser = optimiser.with_equations(name=optimiser.name, learning_rate=default_rate or self.default_rate())

@@ -88,19 +88,19 @@ def _warn_if_load_is_numpys(names: Mapping[str, object], out: object) -> None:
 class Task:
     """A protocol. Call it with settings as keyword arguments to get a `Result`.
 
-    Parameters
-    ----------
-    name : str
-    settings : a frozen dataclass that extends `Settings`
-        Its docstring's first line describes the task.
-    build : function
-        Makes the `Experiment` from the settings.
-    plot : function, optional
-        Draws a list of results, on given axes or on a new figure. By default, their training loss.
-    positional : sequence of str
-        The settings that may be given without their names.
-    objective : function, optional
-        From a result's metrics, the number that a search for the learning rate lowers. By default `test_loss`.
+    The decorator `protocol` is the short way to make one. Make a `Task` yourself for a settings class or a figure of
+    your own.
+
+    Args:
+        name: Its name in results, and as a subcommand of `prospective`.
+        settings: A frozen dataclass that extends `Settings` or `LearningSettings`, and declares its fields with
+            `setting`. Its docstring describes the task, and the first line is the summary.
+        build: A function that takes an instance of that class, and returns the `Experiment`.
+        plot: A function that takes a list of results and Matplotlib axes, or None for a new figure, and draws them. By
+            default their training loss is drawn.
+        positional: The names of the settings that may be given without their names, in their order.
+        objective: A function from a result's `metrics` to the number that a search for the learning rate lowers. By
+            default that is `test_loss`.
     """
 
     def __init__(
@@ -153,7 +153,12 @@ class Task:
         return Task, (self.name, self.settings, self.build, self.plot, self.positional, self.objective)
 
     def identity(self, settings: RunSettings, attach: Attach | None) -> dict[str, Any]:
-        """All that a run's result depends on, beside the task's name."""
+        """Return all that a run's result depends on, beside the task's name. Stored runs are recognised by it.
+
+        Args:
+            settings: The run's checked settings, an instance of the task's settings class.
+            attach: The run's `attach` function, or None.
+        """
         code = {} if self.is_shipped else {"protocol": digest([self.build, self.settings])}
         return settings.identifying() | code | ({} if attach is None else {"attach": attach})
 
@@ -203,7 +208,14 @@ class Task:
             return self._run_in(Path(out), settings, resume, progress, attach)
 
     def for_testing(self, result: Result, data: Any, changes: Mapping[str, Any], **notes: Any) -> dict[str, Any]:
-        """The arguments of the run that tests a result's network again, with these changes."""
+        """Return the keyword arguments of the run that tests a result's network again.
+
+        Args:
+            result: A result of this protocol.
+            data: Other data to test on, or None for the result's own test.
+            changes: The settings and run options that are to differ from the result's.
+            **notes: Notes for that run, which its settings read with `about_test`.
+        """
         fields, changes = self.settings.__dataclass_fields__, dict(changes)
         if "weights" not in fields:
             raise InputError(f"The protocol '{self.name}' has no network to test. Use rerun.")
@@ -240,6 +252,14 @@ class Task:
         return trained.overlaid(stored | own, changes) | {"weights": weights}
 
     def evaluate(self, result: Result, data: Any, changes: Mapping[str, Any], **notes: Any) -> Result:
+        """Test a result's network again, with frozen weights. `Result.evaluate` is the usual way to call this.
+
+        Args:
+            result: A result of this protocol.
+            data: Other data to test on, or None for the result's own test.
+            changes: The settings and run options that are to differ from the result's.
+            **notes: Notes for that run, which its settings read with `about_test`.
+        """
         return self(**self.for_testing(result, data, {"progress": False, **changes}, **notes))
 
     def _held_out_curve(
@@ -306,7 +326,13 @@ class Task:
 
     @staticmethod
     def prepare(settings: RunSettings, experiment: Experiment, attach: Attach | None) -> list[Callable[[], Variables]]:
-        """Adds what the settings ask for to the circuit, and gives the functions that read it after the run."""
+        """Add what the settings ask for to the circuit, and return the functions that read it after the run.
+
+        Args:
+            settings: The run's checked settings, with any `weights`, `record` and `lag`.
+            experiment: What the task's `build` made of them.
+            attach: A function to call with the circuit, or None.
+        """
         check_interventions(settings, experiment.circuit)
         if settings.only_tests and not isinstance(experiment.circuit, Stage):
             raise InputError(
@@ -330,7 +356,12 @@ class Task:
         return readers
 
     def compile(self, attach: Attach | None = None, **given: Any) -> int:
-        """Generate, compile and link for a standalone back end without running. Returns the number of kernels."""
+        """Generate, compile and link the code of a run without running it, and return the number of code objects.
+
+        Args:
+            attach: A function that gets the `Circuit` first, and may add Brian objects. By default there is none.
+            **given: The settings by name. `backend` must be "cpp_standalone" or "cuda_standalone".
+        """
         settings = self.settings.read(given)
         backends.check(settings)
         if not backends.is_standalone(settings):
@@ -377,6 +408,18 @@ class Task:
         state: checkpoint.State | None = None,
         extra: Variables | None = None,
     ) -> Result:
+        """Do one run and return its result, without searches or files. Calling the protocol is the usual way.
+
+        Args:
+            settings: The run's checked settings, an instance of the task's settings class.
+            build: The function that makes the `Experiment` from them, usually the task's own `build`.
+            progress: Whether to show a progress bar.
+            attach: A function that gets the `Circuit` before the run. By default there is none.
+            save: A function that gets the run's state every few seconds, to store as a checkpoint. By default none is
+                stored.
+            state: Such a state to go on from. By default the run starts from the beginning.
+            extra: Further `labelled` variables for the result, by name. By default there are none.
+        """
         if progress and settings.describe():
             print(settings.describe(), file=sys.stderr)
         with backends.activated(settings), explained(), contextlib.ExitStack() as afterwards:

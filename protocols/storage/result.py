@@ -29,7 +29,15 @@ TRAINED, DRAWN, SETTING, TEST_START = "trained.", "drawn.", "setting.", "test_st
 
 
 def labelled(dimensions: str | tuple[str, ...], array: Any, units: str = "1") -> xr.Variable:
-    """A copy of `array`: Brian's own memory goes with its objects."""
+    """Return a copy of an array with named axes and a unit, as a variable for a `Result`.
+
+    It is a copy because the memory of Brian's own arrays is freed with their objects.
+
+    Args:
+        dimensions: The name of the array's axis, or a tuple with one for each; `()` for a single number.
+        array: The values, as plain numbers or text.
+        units: The name of their unit, such as "s". "1" means that they have none.
+    """
     return xr.Variable(dimensions, np.array(array), {"units": units})
 
 
@@ -94,7 +102,14 @@ class _Weights(dict[str, np.ndarray]):
 
 
 class Result:
-    """The outcome of one run. ``result["name"]`` is a variable of `data`, an `xarray.Dataset`."""
+    """The outcome of one run: its numbers and recordings, the trained network, and all that made them.
+
+    Protocols and `load` return one. `result["name"]` is one of its variables, as an `xarray.DataArray`.
+
+    Args:
+        data: The `xarray.Dataset` that holds it all, with the settings and equations among its attributes. It is kept
+            as `result.data`.
+    """
 
     tasks: ClassVar[dict[str, Task]] = {}  # filled as the tasks are defined
 
@@ -110,6 +125,15 @@ class Result:
         metrics: Mapping[str, xr.Variable],
         variables: Mapping[str, xr.Variable],
     ) -> Result:
+        """Make a result from the parts of a finished run. A protocol does this for you.
+
+        Args:
+            task: The protocol's name.
+            settings: The value of each setting, with `seed` among them.
+            equations: The equations that ran, by the name of their Brian object.
+            metrics: The single numbers by name, each made with `labelled`.
+            variables: The other arrays by name, each made with `labelled`.
+        """
         arrays: dict[str, np.ndarray] = {}
         attributes = {
             "format_version": FORMAT_VERSION,
@@ -127,7 +151,11 @@ class Result:
         return self.data[name]
 
     def prefixed(self, prefix: str) -> dict[str, np.ndarray]:
-        """The variables whose names begin so, by the rest of their names."""
+        """Return the arrays whose names have a common beginning, by the rest of their names.
+
+        Args:
+            prefix: That beginning, such as "layer1." for all recordings of that layer.
+        """
         arrays = {
             str(name).removeprefix(prefix): v.values for name, v in self.data.items() if str(name).startswith(prefix)
         }
@@ -135,16 +163,18 @@ class Result:
 
     @property
     def task(self) -> str:
+        """The name of the protocol that made it."""
         return str(self.data.attrs["task"])
 
     @property
     def metrics(self) -> dict[str, Any]:
-        """The single numbers, as ``--json`` prints them."""
+        """The single numbers by name, such as `test_loss`, with the names of the task and the back end."""
         figures = {name: self.data[name].item() for name in self.data.attrs["metrics"].split()}
         return {"task": self.task, "backend": json.loads(self.data.attrs["settings"])["backend"], **figures}
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The value of each of the run's settings, by name."""
         return inflate_settings(json.loads(self.data.attrs["settings"]), self.prefixed(SETTING))
 
     @property
@@ -189,13 +219,23 @@ class Result:
         )
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write a NetCDF file."""
+        """Write the result as a NetCDF file, which `load` opens.
+
+        Args:
+            path: The file to write, usually ending in .nc.
+            overwrite: Whether to replace a file that exists. Otherwise that is refused.
+        """
         if Path(path).exists() and not overwrite:
             raise InputError(f"'{path}' exists already. Choose another name, or pass overwrite=True.")
         save_dataset(self.data, Path(path))
 
     def rerun(self, **changes: Any) -> Result:
-        """Run again with the same settings, except for `changes`."""
+        """Run the protocol again, training included, and return the new result.
+
+        Args:
+            **changes: The settings that are to differ from this run's, and run options such as `out`. A result holds no
+                functions, so give any of those again, such as `attach`.
+        """
         if "attach" in self.data.attrs and "attach" not in changes:
             name = json.loads(self.data.attrs["attach"])["$object"]
             raise InputError(
@@ -205,22 +245,25 @@ class Result:
         return self.protocol(**merged(self.settings, changes))
 
     def evaluate(self, data: Any = None, **changes: Any) -> Result:
-        """Test the trained network again. Nothing learns.
+        """Test the trained network again, with frozen weights, and return a new result.
 
-        Parameters
-        ----------
-        data : optional
-            To test on, in any form that the protocol takes, with or without targets. By default, the result's own test.
-        **changes
-            Any settings, such as ``tau="50 ms"`` or ``record="layer1.u"``, and run options such as `attach` or `out`.
-            ``weights={"synapses2.w": array}`` replaces some arrays. ``silence={"layer1": [0, 3]}`` makes these neurons
-            send nothing. ``stimulate={"layer1": "0.5*int(i < 5)"}`` adds to their input, as does an array of
-            (time, neuron).
+        Args:
+            data: Other data to test on, in any form that the protocol takes; for `gym`, another environment. Without
+                targets you get answers and recordings, but no scores. By default the result's own test is repeated.
+            **changes: Any settings, such as `tau="50 ms"` or `record="layer1.u"`, and run options such as `attach` or
+                `out`. `weights={"synapses2.w": array}` replaces some arrays. `silence={"layer1": [0, 3]}` makes these
+                neurons send nothing. `stimulate={"layer1": "0.5*int(i < 5)"}` adds to their input, as does an array of
+                shape (time, neuron).
         """
         return self.protocol.evaluate(self, data, changes)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the task's figure and return it; or, given `ax`, draw its main panel there and return that."""
+        """Draw the protocol's figure, and return it.
+
+        Args:
+            ax: Matplotlib axes on which to draw only the main panel, and which are then returned. By default a new
+                figure is made.
+        """
         return self.protocol.plot([self], ax)
 
     def __repr__(self) -> str:
@@ -247,7 +290,11 @@ class Result:
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Open a saved result: its file, or the folder that was given as `out`."""
+    """Open a saved result.
+
+    Args:
+        path: Its file, or the folder that was given as `out`.
+    """
     file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
     data = load_dataset(file, "result")
     if "settings" not in data.attrs:

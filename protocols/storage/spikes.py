@@ -25,16 +25,11 @@ def _seconds(name: str, given: Any) -> np.ndarray:
 class Spikes:
     """The inputs of one trial, as spikes. The arguments come in the order of Brian's `SpikeGeneratorGroup`.
 
-    Parameters
-    ----------
-    N : int
-        The number of input channels.
-    indices : array of int
-        Each spike's channel, from 0.
-    times : Quantity
-        Each spike's time from the start of the trial, in any order.
-    duration : Quantity
-        The trial's length.
+    Args:
+        N: The number of input channels.
+        indices: The channel of each spike, as a whole number from 0.
+        times: The time of each spike from the start of the trial, with a unit and in any order.
+        duration: The length of the trial, with a unit. All spikes must come before its end.
     """
 
     N: int

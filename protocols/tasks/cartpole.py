@@ -293,7 +293,12 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
 
 
 def save_animation(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write the last test episode of a cartpole result as a GIF."""
+    """Write the last test episode of the cart and its pole as an animation.
+
+    Args:
+        result: A result of `cartpole`.
+        path: The file to write, ending in .gif. One that exists is replaced.
+    """
     from matplotlib.animation import FuncAnimation, PillowWriter
 
     figure, (axis,) = figures.panels(1, size=(5.5, 2.2))

@@ -323,10 +323,14 @@ def _experiment(settings: GymSettings, env: gymnasium.Env[Any, Any]) -> Experime
 
 
 class Policy:
-    """The trained actor of a `gym` result, for your own loop: ``action = policy(observation)``.
+    """The trained actor of a `gym` result, for your own loop: `action = policy(observation)`.
 
-    It takes the likeliest action. Call `reset` at the start of each episode, so that the neurons forget the last.
-    `changes` are settings, such as a neuron with a function of yours, which the result does not hold.
+    It takes the likeliest action, and does not learn. Call `reset` at the start of each episode.
+
+    Args:
+        result: A result of `gym`.
+        **changes: Settings that are to differ from the result's. A result holds no functions, so a neuron that uses one
+            of yours must be given again here.
     """
 
     def __init__(self, result: Result, **changes: Any) -> None:
@@ -356,9 +360,15 @@ class Policy:
         self.reset()
 
     def reset(self) -> None:
+        """Make the neurons forget the last episode. They start at equilibrium with the next observation."""
         self._starting[0] = 1
 
     def __call__(self, observation: Any) -> Any:
+        """Show the actor one observation for `neuron_steps` time steps, and return its action.
+
+        Args:
+            observation: What the environment's `reset` or `step` gave, in its own units.
+        """
         self._inputs[:] = self._translation.inputs(observation)
         self._stepper.advance(1)
         self._starting[0] = 0

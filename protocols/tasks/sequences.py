@@ -35,7 +35,22 @@ def sequence_circuit(
     signals: str = "",
     **more: Any,
 ) -> Circuit:
-    """Sequences of `steps`. The first `training` ones are plastic after `warm_up`; all are scored after `settle`."""
+    """Return a `Circuit` whose signals divide a run into equally long sequences: first training, then a test.
+
+    The neurons are reset at the start of each sequence. Beside the usual signals there are `sequence`, its number from
+    0; `elapsed`, the time within it; and `scoring`, `ending` and `tracing`. `Sequences` calls this for you.
+
+    Args:
+        settings: The run's settings, which give the time step, the seed and any interventions.
+        steps: The length of each sequence, in time steps.
+        training: The number of sequences in which the network learns. All later ones are the test.
+        first_traced: The number of the sequence from which on the signal `tracing` is 1. It marks the stretch that
+            figures show, and over which `lag` is measured.
+        warm_up: The time steps at the start of each sequence in which nothing is learned.
+        settle: The time steps at the start of each sequence in which `scoring` is 0, so that they count in no loss.
+        signals: Equations for further single numbers that every group can use.
+        **more: The values of the other names in `signals`.
+    """
     schedule = Schedule(
         training=training, frames=steps, test_frames=steps, first_traced=first_traced, warm_up=warm_up, settle=settle
     )
@@ -61,7 +76,17 @@ def learning_network(
 
 
 class Score:
-    """Sums expressions over the output layer and the steps with `scoring`, and notes the totals at each `ending`."""
+    """Adds up expressions over a layer's neurons and over each sequence, such as the loss.
+
+    The sums run over all copies of the batch, and over the time steps in which the signal `scoring` is 1. After the
+    run, `score["name"]` is an array with the total at each `ending` of a sequence.
+
+    Args:
+        circuit: A circuit that has those two signals, as that of `sequence_circuit` does.
+        output: The group to sum over, usually the output layer.
+        expressions: For each name, an expression without a unit, in which the group's variables end in `_pre`: for
+            instance `{"cost": "cost_pre"}`.
+    """
 
     def __init__(self, circuit: Circuit, output: NeuronGroup, expressions: Mapping[str, str]) -> None:
         equations = [f"{name}_now : 1\nd{name}/dt = scoring*{name}_now/dt : 1" for name in expressions]
@@ -76,20 +101,33 @@ class Score:
         return np.array(self.monitor.variables[name].get_value())
 
     def latest(self, samples: int) -> str:
+        """Return a text for the progress bar, with the mean of the sum named "cost" in the latest sequence.
+
+        Args:
+            samples: The number to divide that sum by: a sequence's scored time steps, times the batch.
+        """
         costs = self.monitor.variables["cost"].get_value()
         return f"loss {costs[-1] / samples:.3g}" if len(costs) else ""
 
 
 class Sequences:
-    """A supervised experiment: `training` sequences of one `duration`, then `testing` ones with frozen weights.
+    """A supervised experiment of your own: sequences to train on, and then some to test on with frozen weights.
 
-    The neurons are reset at each start, and no loss counts the first `settle` of a sequence. Equations may use the
-    signals `elapsed`, the time in the sequence; `sequence`, its number from 0; `training`; and any in `signals`.
+    The neurons are reset at the start of each sequence. Your equations may use the signals `elapsed`, the time within
+    the sequence; `sequence`, its number from 0; and `training`, which is 0 in the test.
 
-    Attributes
-    ----------
-    circuit : Circuit
-        For further groups.
+    Args:
+        settings: The settings that your `protocol` function gets as its first argument.
+        duration: How long each sequence lasts, as a quantity or a text such as "2 s". It must be a multiple of dt.
+        training: The number of sequences to train on.
+        testing: The number of sequences to test on.
+        settle: The time at the start of each sequence that the reported losses leave out.
+        signals: Equations for further single numbers that every group can use.
+        parameters: The values of the other names in `signals`, and in the equations of the inputs and targets. By
+            default there are none.
+
+    Attributes:
+        circuit: The `Circuit`, to which you can add further groups.
     """
 
     def __init__(
@@ -122,9 +160,16 @@ class Sequences:
         loss: Loss = SQUARED_ERROR,
         **options: Any,
     ) -> FeedforwardNetwork:
-        """The network that the settings describe. `inputs` define the input's rate `r`, and `targets` the output's `y`.
+        """Build the network that the settings describe, and return it; with memory layers, return their readout.
 
-        `options` are as for `FeedforwardNetwork`.
+        Args:
+            sizes: The number of neurons in each layer, from the input to the output. Any memory layers of the settings
+                come after the input.
+            inputs: Brian equations that define the rate `r` of each input neuron `i`, without a unit.
+            targets: Brian equations that define the target `y` of each output neuron `i`, without a unit.
+            batch: The number of copies of the network that run side by side and share the weights.
+            loss: The `Loss` that compares the output with its target.
+            **options: Further arguments of `FeedforwardNetwork`.
         """
         check_size(self.settings, sizes, batch, self.steps * (self.training + self.testing))
         if len(sizes) == 2 and not self.settings.is_default("activation"):
@@ -134,7 +179,13 @@ class Sequences:
         return learning_network(self.settings, self.circuit, sizes, **options)[1]
 
     def experiment(self, network: FeedforwardNetwork) -> Experiment:
-        """It reports `train_loss`, `test_loss`, `test_nmse`, and the `output` and `target` of the last sequence."""
+        """Return the `Experiment` that your protocol is to return.
+
+        Its result has `train_loss`, `test_loss`, `test_nmse`, and the `output` and `target` of the last sequence.
+
+        Args:
+            network: The network whose output is scored, as the method `network` returned it.
+        """
         output, samples = network.layers[-1], network.batch * (self.steps - self.settle)
         score = Score(self.circuit, output, {"cost": "cost_pre", "power": "y_pre**2", "miss": "(r_pre - y_pre)**2"})
         trace = Probe(self.circuit, "example", output, ANSWER_AND_TARGET, network.sizes[-1], "tracing > 0")
