@@ -47,6 +47,19 @@ def test_matlabs_values(tmp_path, save, value, expected):
         assert np.shape(one) == np.shape(wanted)
 
 
+@both_versions
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_grid_of_cells_is_paired_with_a_grid_of_labels(tmp_path, save):
+    inputs, labels = np.arange(36.0).reshape(6, 3, 2), np.arange(6.0).reshape(2, 3)
+    cells = {"x": cell(inputs).reshape(2, 3), "cells": cell(labels.ravel()).reshape(2, 3)}
+    save(path := tmp_path / "a.mat", cells | {"matrix": labels, "column": labels.ravel("F")})
+    for target in ("cells", "matrix"):
+        trials = read_trials(path, target=target)
+        assert (trials.inputs[:, 0, 0] / 6).tolist() == trials.targets.tolist() == list(range(6))
+    with pytest.warns(UserWarning, match="row by row"):
+        read_trials(path, target="column")
+
+
 def test_matlabs_objects_matter_only_if_they_are_used(tmp_path):
     save_73(path := tmp_path / "a.mat", {"x": X, "y": Y, "info": {"rate": 30}})
     with h5py.File(path, "r+") as file:

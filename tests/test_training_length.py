@@ -59,6 +59,11 @@ def test_the_search_ends_for_a_loss_that_creeps_to_zero_and_warns_if_it_falls_on
         fit(rows, epochs="auto")
 
 
+def test_the_search_says_that_its_own_split_fails():
+    with pytest.raises(InputError, match=r"'search' holds out.*of 2 trials"):
+        searched(trials, float, data=(X[:3], ["a", "b", "a"]))
+
+
 def test_a_short_run_says_so_and_the_search_is_a_plain_run_of_its_epochs(tmp_path, capsys, monkeypatch):
     short = trials(DATA, **SMALL, batch=24)
     assert short["still_improving"] and "epochs='search'" in capsys.readouterr().err

@@ -12,8 +12,8 @@ from trial_forms import FORMS, LABEL_FORMS, Study, Task
 
 from protocols import InputError, fit, predict, trials
 from protocols.storage.tables import Reading, read_table
-from protocols.storage.trials import as_draw, draw_trials, read_trials, read_unlabelled
-from protocols.tasks.trial_data import as_dataset, guess_kind
+from protocols.storage.trials import as_draw, draw_trials, read_trials, read_unlabelled, turned_hint
+from protocols.tasks.trial_data import as_dataset, guess_kind, read_test
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
@@ -205,6 +205,10 @@ def test_a_list_of_trials_is_read_by_the_names_of_its_channels():
         (lambda table: table.assign(cell1=table.cell1.mask(table.index == 1)), "Row 1, column 'cell1' lacks"),
         (lambda table: table.assign(trial=table.trial.mask(table.index == 3)), "Row 3 has no value.*'trial'"),
         (lambda table: table.assign(gain=[f"{k} %" for k in table.index]), "'gain' has '0 %'.*inputs="),
+        (lambda table: table.assign(cell1=table.cell1.mask(table.index == 7, "#DIV/0!")), "Row 7, column 'cell1'"),
+        (lambda table: table.assign(y=table.cell1.astype(str)), "'y' holds its numbers as text"),
+        (lambda table: table.assign(trial=table.trial.mask((table.time > 0) | (table.index == 5))), "Rows 0 and 5"),
+        (lambda table: table.assign(trial=table.trial.mask(table.time > 0)).drop(columns="time"), "Row 1 has no"),
         (lambda table: table.drop(columns="trial"), "is named 'trial'.*'fit'"),
         (lambda table: table.rename(columns={"y": "side"}), "--target.*side"),
         (lambda table: table.assign(label=1), "'label', 'y'.* could be the target"),
@@ -235,6 +239,36 @@ def test_a_long_table_in_doubt_is_refused_with_the_cause(spoil, message):
 def test_a_table_that_may_be_misread_brings_a_warning(spoil, message):
     with pytest.warns(UserWarning, match=message):
         read_trials(spoil(study_of(ragged=False).table()))
+
+
+def test_named_trials_are_sorted_as_they_are_counted():
+    study = study_of()
+    table = study.table()
+    assert_same(trials := read_trials(table.assign(trial="T" + (table.trial - 3).astype(str))[::-1]), study)
+    assert trials.coordinates["trial"].tolist() == ["T7", "T8", "T9", "T10", "T11", "T12"]
+
+
+def test_a_trained_network_takes_its_own_columns_of_a_table():
+    study = study_of()
+    coding = SimpleNamespace(channels=tuple(study.channels))
+    assert_same(read_test(study.table().assign(rt=0.4), None, None, "labels", coding, Reading()), study)
+
+
+def test_other_forms_are_refused_with_what_mends_them():
+    study = study_of()
+    epochs = type("Epochs", (), {"__module__": "mne.epochs", "__array__": lambda self: study.inputs})()
+    for read, source in ((read_trials, epochs), (read_trials, (epochs, study.targets)), (read_unlabelled, epochs)):
+        with pytest.raises(InputError, match="'NWB and MNE'"):
+            read(source)
+    for letters in ("LRLRLL", np.array(["LRLRLL"])):
+        with pytest.raises(InputError, match="each letter is a label"):
+            read_trials((study.inputs, letters))
+    with pytest.raises(InputError, match=r"tuple\(zip\(\*data\)\)"):
+        read_trials(pairs := list(zip(*study.listed(), strict=True)))
+    assert_same(read_trials(tuple(zip(*pairs, strict=True))), study)
+    with pytest.raises(InputError, match=r"Unknown column 'cell9'.*with --inputs\.$"):
+        read_trials(study.table(), "cell9")
+    assert "inputs[None]" in turned_hint(read_unlabelled(study.inputs[0]).inputs.shape, 3)
 
 
 def test_rows_that_pad_a_trial_need_no_label():
@@ -299,9 +333,8 @@ def test_negative_labels_of_frames():
 
 def test_a_label_that_is_typed_otherwise_in_one_row():
     table = study_of(ragged=False).table()
-    assert (
-        read_trials(table.assign(y=np.where(table.index == 7, "fru\u0308h", "früh"))).targets.tolist() == ["früh"] * 6
-    )
+    for typed in ("fru\u0308h", "früh "):
+        assert read_trials(table.assign(y=np.where(table.index == 7, typed, "früh"))).targets.tolist() == ["früh"] * 6
     with pytest.warns(UserWarning, match="trial 11.*'Left' in row 7"):
         read_trials(table.assign(y=np.where(table.index == 7, "Left", "left")))
 
@@ -380,6 +413,13 @@ def test_whole_floats_of_an_environment_are_not_taken_for_amounts():
         guess_kind(draw_trials(as_draw(env := Floats()), 9, np.random.default_rng(0)))
     env.action_space = SimpleNamespace(n=3)
     assert as_draw(env).kind == "labels"
+
+
+def test_an_environment_whose_dt_may_be_in_seconds():
+    env = Decision()
+    env.dt = 0.02
+    with pytest.warns(UserWarning, match="read as milliseconds"):
+        as_draw(env)
 
 
 def test_an_environment_without_answers_is_sent_to_gym():

@@ -169,6 +169,11 @@ def _table_file(name, write):
     return form
 
 
+def _merged_cells(study, folder, rng):
+    study.table().set_index(["trial", "time"]).to_excel(path := folder / "merged.xlsx")
+    return path, {}
+
+
 FORMS = {
     "lists": lambda study, folder, rng: (study.listed(), {}),
     "masked": lambda study, folder, rng: ((_masked(study.inputs), _masked(study.targets)), {}),
@@ -186,6 +191,8 @@ FORMS = {
         ),
     ),
     "xlsx": _table_file("long.xlsx", lambda table, path: table.to_excel(path, index=False)),
+    "xlsx with merged cells": _merged_cells,
+    "frame of text": lambda study, folder, rng: (study.table().astype(dict.fromkeys(study.channels, str)), {}),
     "npz": _saved(lambda path, arrays: np.savez_compressed(path, notes=np.array({}), **arrays), ".npz", _arrays),
     "npz of columns": _saved(
         lambda path, arrays: np.savez(path, **arrays),
@@ -193,6 +200,7 @@ FORMS = {
         lambda study: {name: np.array(column.tolist()) for name, column in study.table().items()},
     ),
     "h5": _saved(save_h5, ".h5", lambda study: {"day1/x": study.inputs, "y": study.targets}, inputs="day1/x"),
+    "h5 from the root": _saved(save_h5, ".h5", _arrays, inputs="/x", target="/y"),
     "netcdf 4": _netcdf("h5netcdf", ".nc"),
     "netcdf 4 as h5": _netcdf("h5netcdf", ".h5"),
     "netcdf 3": _netcdf("scipy", ".nc"),

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from neuron_models import InputError
 from neuron_models.errors import warn
 
 from .jobs import Job
@@ -41,9 +42,9 @@ def with_best_epochs(jobs: Sequence[Job], run: Runner) -> list[tuple[Job, dict[i
     for doubling in range(DOUBLINGS + 1):
         if not searching:
             break
-        trials = [_on_validation_split(jobs[number], doubling) for number in searching]
-        for number, trial, result in zip(searching, trials, run(trials), strict=True):
-            losses[number][result.settings["epochs"]] = score_of(trial, result)
+        attempts = [_on_validation_split(jobs[number], doubling) for number in searching]
+        for number, attempt, result in zip(searching, attempts, run(attempts), strict=True):
+            losses[number][result.settings["epochs"]] = score_of(attempt, result)
         searching = [number for number in searching if not _has_stopped(list(losses[number].values()))]
     if searching:
         warn(f"The validation loss was still falling at {max(losses[searching[0]]):,} epochs, where the search ends.")
@@ -56,7 +57,12 @@ def with_best_epochs(jobs: Sequence[Job], run: Runner) -> list[tuple[Job, dict[i
 def _on_validation_split(job: Job, doubling: int) -> Job:
     epochs = job.settings.__dataclass_fields__["epochs"].metadata["default"] * 2**doubling
     rate = {"learning_rate": None} if getattr(job.settings, "learning_rate", None) == SEARCH else {}
-    return job.with_settings(**job.settings.for_tuning() | rate | {"epochs": epochs})  # type: ignore[attr-defined]
+    try:
+        return job.with_settings(**job.settings.for_tuning() | rate | {"epochs": epochs})  # type: ignore[attr-defined]
+    except InputError as error:
+        raise InputError(
+            f"epochs = 'search' holds out a part of the training data, which fails: {error} Or give a number of epochs."
+        ) from None
 
 
 def is_still_improving(losses: np.ndarray) -> bool:

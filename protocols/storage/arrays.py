@@ -13,7 +13,7 @@ import numpy as np
 
 from neuron_models import InputError
 
-from .variables import Entry, Variables, blaming, check_unpacked, size_of
+from .variables import Entry, Variables, blaming, check_unpacked, quoted, size_of
 
 SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".nc", ".nc4")
 
@@ -35,14 +35,14 @@ def _npy_size(file: IO[bytes], stored: int, what: str) -> float:
 
 def _npy(path: Path) -> np.ndarray:
     with open(path, "rb") as file:
-        check_unpacked(_npy_size(file, path.stat().st_size, f"'{path}'"), path)
+        check_unpacked(_npy_size(file, path.stat().st_size, quoted(path)), path)
         file.seek(0)
         return np.lib.format.read_array(file, allow_pickle=False)
 
 
 def _member_size(path: Path, member: zipfile.ZipInfo) -> list[float]:
     with zipfile.ZipFile(path) as archive, archive.open(member) as file:
-        return [_npy_size(file, member.file_size, f"'{member.filename.removesuffix('.npy')}' in '{path}'")]
+        return [_npy_size(file, member.file_size, quoted(path, member.filename.removesuffix(".npy")))]
 
 
 def _member(path: Path, member: zipfile.ZipInfo) -> np.ndarray:

@@ -18,7 +18,7 @@ from neuron_models.errors import unknown, warn
 
 from .files import LOOK_ALIKES, read_bytes, read_text
 from .memory import memory_limit
-from .variables import check_unpacked
+from .variables import RECIPES, check_unpacked
 
 NUMBER = re.compile(r"[-+]?(?:\d++[.,]?\d*+|[.,]\d++)(?:[eE][-+]?\d++)?", re.ASCII)
 Row = tuple[int, list[str]]
@@ -97,7 +97,7 @@ def _sheet_rows(path: Path, sheet: str | None) -> list[Row]:
 def read_rows(path: Path, expected: Collection[str] = (), sheet: str | None = None) -> tuple[list[Row], str]:
     """All rows, the empty ones too; and the separator, which for a spreadsheet is empty."""
     if path.suffix.lower() in (".nwb", ".fif"):
-        raise InputError(f"'{path}' needs pynwb or MNE to be cut into trials. The manual's page on data shows how.")
+        raise InputError(f"'{path}' needs pynwb or MNE to be cut into trials. {RECIPES}")
     if path.suffix.lower() in (".xls", ".ods", ".numbers", ".pkl", ".parquet", ".rds"):
         raise InputError(
             f"'{path}' is of a kind that is not read. Save it as .csv, .xlsx, .npz, .mat, .nc or .h5, or pass a "

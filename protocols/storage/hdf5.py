@@ -16,7 +16,7 @@ import xarray as xr
 from neuron_models import InputError
 
 from .memory import memory_limit
-from .variables import Entry, Variables, check_unpacked, size_of
+from .variables import RECIPES, Entry, Variables, check_unpacked, size_of
 
 # What NetCDF writes for a masked value, where a variable names no fill value.
 DEFAULT_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i4": -2147483647, "i8": -9223372036854775806}
@@ -106,7 +106,7 @@ def read_hdf5(path: Path) -> Variables:
         items: dict[str, Any] = {}
         file.visititems(items.__setitem__)
         if "nwb_version" in file.attrs:
-            raise InputError(f"'{path}' is an NWB file. Bin its spikes with pynwb, as the manual's page on data shows.")
+            raise InputError(f"'{path}' is an NWB file. Bin its spikes with pynwb. {RECIPES}")
         if any("pandas_type" in item.attrs for item in items.values()):
             raise InputError(f"'{path}' holds a table of pandas. Pass pandas.read_hdf(path), or save it as .csv.")
         datasets = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}

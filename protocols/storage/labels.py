@@ -106,8 +106,8 @@ def check_scored(targets: np.ndarray) -> None:
     unscored = missing(targets).reshape(len(targets), -1).all(axis=1)
     if unscored.any():
         raise InputError(
-            f"Trial {unscored.argmax()} has nothing to score: all its targets are missing. Give it one, or remove the "
-            f"{unscored.sum()} such trials."
+            f"Trial {unscored.argmax()} has nothing to score: all its targets are missing. Give it one, or remove "
+            + ("it." if unscored.sum() == 1 else f"the {unscored.sum()} such trials.")
         )
 
 

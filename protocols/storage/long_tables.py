@@ -82,10 +82,16 @@ def _values(table: Table, name: str, as_typed: bool = False) -> np.ndarray:
     if not cells.is_text(values):
         return values
     places, texts = pd.factorize(values)  # an accent is one letter on Windows, and may be two on a Mac
-    return np.where(table.gaps(name), "", np.array([unicodedata.normalize("NFC", text) for text in texts])[places])
+    spelled = np.array([unicodedata.normalize("NFC", text).strip() for text in texts])
+    return np.where(table.gaps(name), "", spelled[places])
 
 
 def _numbers(table: Table, name: str, advice: str) -> np.ndarray:
+    """A DataFrame may hold them as text, which is read as that of a file is."""
+    if name not in table.origin.problems and cells.is_text(table.columns[name]):
+        numbers, _ = cells.as_numbers(_values(table, name).tolist(), ".", stated=False, missing=())
+        if numbers is not None:
+            return numbers
     if problem := table.word_problem(name):
         raise InputError(f"{problem} {advice}")
     return np.asarray(_values(table, name), float)
@@ -173,11 +179,27 @@ def _check_times(table: Table, trial: str, time: str, ids: np.ndarray, order: np
         )
 
 
+def _trial_of_each_row(table: Table, name: str, has_times: bool) -> np.ndarray:
+    """Merged cells leave a trial's name in its first row only. The times then show whether its rows belong together."""
+    given = _values(table, name)
+    named = ~missing(given)
+    if name in table.typed and len(set(table.typed[name][named])) > len(set(given[named])):  # as 1.1 and 1.10
+        given = _values(table, name, as_typed=True)
+    if has_times and named[0] and len(set(given[named])) == named.sum() <= len(given) / 2:
+        given = given[named][named.cumsum() - 1]
+    return _whole(_complete(table, name, given))
+
+
+def _as_counted(text: str) -> list[str | int]:
+    """A key that sorts T2 before T10."""
+    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", text))]
+
+
 def _places(table: Table, trial: str, time: str | None) -> _Places:
-    given = _complete(table, trial, _values(table, trial))
-    if trial in table.typed and len(set(table.typed[trial])) > len(set(given)):  # as 1.1 and 1.10
-        given = _values(table, trial, as_typed=True)
-    ids, numbers = np.unique(_whole(given), return_inverse=True)
+    ids, numbers = np.unique(_trial_of_each_row(table, trial, time is not None), return_inverse=True)
+    if cells.is_text(ids):
+        counted = sorted(range(len(ids)), key=lambda place: _as_counted(ids[place]))
+        ids, numbers = ids[counted], np.argsort(counted)[numbers]
     times = np.arange(len(table), dtype=float) if time is None else _times(table, time)
     order = np.lexsort((times, numbers))
     if time is not None:
@@ -232,7 +254,7 @@ def _targets(table: Table, places: _Places, names: Sequence[str], padding: np.nd
         return np.stack([places.spread(_numbers(table, name, advice)) for name in names], axis=-1)
     (name,) = names
     if cells.is_text(table.columns[name]) and table.is_numbers_with_words(name):
-        _numbers(table, name, "Correct it.")
+        raise InputError(f"{table.word_problem(name)} Correct it.")
     values = _values(table, name, as_typed=name in table.typed and _are_codes(table, name))
     only_at_the_start = missing(values[places.frame > 0]).all()  # as a spreadsheet's merged cells are saved
     changes = places.changes(values) & ~padding
@@ -259,7 +281,8 @@ def from_long_table(
 ) -> tuple[np.ndarray, np.ndarray | None, dict[str, Any]]:
     """The inputs, the targets, and further fields of `Trials`. Trials are sorted by their column, and rows by time."""
     channels = tuple(inputs)
-    inputs, targets = [table.find(name) for name in inputs], [table.find(name) for name in targets]
+    inputs = [table.find(name, "--inputs") for name in inputs]
+    targets = [table.find(name, "--target") for name in targets]
     for name in (*inputs, *targets):
         if name not in table.columns:
             raise InputError(f"'{name}' is a single value. Give it one in each row.")

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import io
+import math
 import struct
 import tempfile
 import warnings
@@ -23,7 +24,7 @@ import scipy.sparse
 
 from neuron_models import InputError
 
-from .variables import Entry, Variables, check_unpacked, size_of
+from .variables import CellGrid, Entry, Variables, check_unpacked, quoted, size_of
 
 # From the description of the MAT-file format: the length of its header, a type of element, and classes of arrays.
 HEADER, COMPRESSED, CELL, STRUCT, SPARSE, OPAQUE = 128, 15, 1, 2, 5, 17
@@ -37,13 +38,19 @@ def _is_object(value: Any) -> bool:
     return value is None or isinstance(value, kinds) or is_marked
 
 
-def _cells(cells: list[Any]) -> Any:
+def _cells(cells: list[Any], shape: tuple[int, ...] = ()) -> Any:
     """Values from `_plain` as a list of numbers, texts or trials; or, if they are like structs, as their fields."""
     for cell in cells:
         if isinstance(cell, InputError):
             return cell
     if cells and all(isinstance(cell, dict) and cell.keys() == cells[0].keys() for cell in cells):
-        return {field: _cells([cell[field] for cell in cells]) for field in cells[0]}
+        return {field: _cells([cell[field] for cell in cells], shape) for field in cells[0]}
+    layout = tuple(length for length in shape if length > 1)
+    return CellGrid(_squeezed(cells), layout) if len(layout) > 1 else _squeezed(cells)
+
+
+def _squeezed(cells: list[Any]) -> list[Any]:
+    """Without the axes of length 1 that MATLAB gives to every number and vector."""
     cells = [np.squeeze(cell) if isinstance(cell, np.ndarray) else cell for cell in cells]
     cells = [cell.item() if isinstance(cell, np.ndarray) and cell.size == 1 else cell for cell in cells]
     arrays = [cell for cell in cells if isinstance(cell, np.ndarray) and cell.size]
@@ -54,25 +61,26 @@ def _cells(cells: list[Any]) -> Any:
     return [cell[None] if isinstance(cell, np.ndarray) and {cell.shape} == widths else cell for cell in cells]
 
 
-def _plain(value: Any, what: str) -> Any:
+def _plain(value: Any, path: Path, name: str, shape: tuple[int, ...] = ()) -> Any:
+    """`shape` is that of the cell array, if `value` is a list of its cells."""
     if scipy.sparse.issparse(value):
-        check_unpacked(size_of(value.shape, 8), what)
+        check_unpacked(size_of(value.shape, 8), path, name)
         value = value.toarray()
     if _is_object(value):
         return InputError(
-            f"'{what}' holds a MATLAB table, string, categorical or other object, which only MATLAB reads. Save "
-            "cellstr(...) or double(...) of it, or export a table with writetable."
+            f"{quoted(path, name)} holds a MATLAB table, string, categorical or other object, which only MATLAB reads. "
+            "Save cellstr(...) or double(...) of it, or export a table with writetable."
         )
     if isinstance(value, dict):
-        return {field: _plain(value[field], what) for field in sorted(value)}  # pymatreader has them in no order
+        return {field: _plain(value[field], path, name) for field in sorted(value)}  # pymatreader has them in no order
     if isinstance(value, list):
-        return _cells([_plain(cell, what) for cell in value])
+        return _cells([_plain(cell, path, name) for cell in value], shape)
     value = np.asarray(value)
     if value.dtype.names:
         fields = {field: value[field].item() if value.size == 1 else value[field] for field in value.dtype.names}
-        return {field: _plain(each, what) for field, each in fields.items()}
+        return {field: _plain(each, path, name) for field, each in fields.items()}
     if value.dtype == object:
-        return _plain(list(value.ravel()), what)
+        return _plain(list(value.ravel()), path, name, value.shape)
     value = np.char.rstrip(value.reshape(-1)) if value.dtype.kind == "U" else value
     return value.ravel() if value.ndim == 2 and 1 in value.shape else value  # MATLAB has no vectors
 
@@ -83,7 +91,7 @@ def _elements(data: bytes, order: str) -> Iterator[bytes]:
         (kind,) = struct.unpack_from(f"{order}I", data)
         start, size = (4, kind >> 16) if kind >> 16 else (8, struct.unpack_from(f"{order}I", data, 4)[0])
         yield data[start : start + size]
-        data = data[-((start + size) // -8) * 8 :]
+        data = data[math.ceil((start + size) / 8) * 8 :]  # each is padded to 8 bytes
 
 
 def _read_5(path: Path, name: str, start: int, length: int) -> Any:
@@ -93,7 +101,7 @@ def _read_5(path: Path, name: str, start: int, length: int) -> Any:
         file.seek(start)
         content = header + file.read(length)
     (value,) = (each for key, each in _loaded(io.BytesIO(content)).items() if not key.startswith("__"))
-    return _plain(value, f"{name}' in '{path}")
+    return _plain(value, path, name)
 
 
 def _loaded(file: Any, **options: Any) -> dict[str, Any]:
@@ -126,7 +134,7 @@ def _index_5(path: Path, order: str) -> Iterator[tuple[str, Entry]]:
 
 
 def _read_4(path: Path, name: str) -> Any:
-    return _plain(_loaded(path, variable_names=[name])[name], f"{name}' in '{path}")
+    return _plain(_loaded(path, variable_names=[name])[name], path, name)
 
 
 def _index_4(path: Path) -> Iterator[tuple[str, Entry]]:
@@ -171,7 +179,7 @@ def _read_73(path: Path, keys: tuple[str, ...]) -> Any:
     with h5py.File(path) as file:
         item = file["/".join(keys)]
         is_array = isinstance(item, h5py.Dataset) and "MATLAB_empty" not in item.attrs
-        shape, of_class = item.shape[::-1] if is_array else None, item.attrs.get("MATLAB_class")
+        shape, of_class = item.shape[::-1] if is_array else (), item.attrs.get("MATLAB_class")
         has_cells = is_array and h5py.check_ref_dtype(item.dtype)
     value = _decoded_73(path, "/".join(keys))
     if shape and has_cells:
@@ -181,7 +189,7 @@ def _read_73(path: Path, keys: tuple[str, ...]) -> Any:
         value = np.array(list(value) if shape[0] > 1 else [value])
     elif shape and value is not None:
         value = np.reshape(value, shape)
-    return _plain(value, f"{'.'.join(keys)}' in '{path}")
+    return _plain(value, path, ".".join(keys), shape)
 
 
 def _index_73(path: Path, group: h5py.Group, above: tuple[str, ...] = ()) -> Iterator[tuple[str, Entry]]:

@@ -64,6 +64,8 @@ class EnvironmentTrials:
                 )
         if not hasattr(task, "dt"):
             raise InputError(f"The environment {type(task).__name__} has no dt. Give it one, in milliseconds.")
+        if float(task.dt) < 0.5:
+            warn(f"{type(task).__name__} has dt = {task.dt}, which is read as milliseconds, not as seconds.")
         self.__name__, self.frame, self.env = type(task).__name__, float(task.dt) / 1000, _copy(env)
         self._seed(np.random.default_rng(0))  # so that equal environments have equal digests
         inputs, targets = self.fresh()(np.random.default_rng(0))

@@ -14,6 +14,7 @@ from neuron_models.errors import warn
 from . import labels, turned
 from .axes import one_trial, role_of
 from .memory import check_memory
+from .variables import CellGrid
 
 Names = tuple[str, ...]
 
@@ -159,11 +160,31 @@ def target_array(given: Any, inputs: np.ndarray) -> tuple[np.ndarray, Names]:
         ) from None
 
 
+def paired_with_cells(inputs: Any, targets: Any) -> Any:
+    """The targets, one after another as the inputs are, if those come from a grid of MATLAB's cells."""
+    layouts = [each.layout if isinstance(each, CellGrid) else None for each in (inputs, targets)]
+    if isinstance(targets, np.ndarray) and targets.shape == layouts[0]:
+        return targets.ravel()
+    if layouts[0] != layouts[1]:
+        what, layout = ("inputs", layouts[0]) if layouts[0] else ("targets", layouts[1])
+        warn(
+            f"The {what} are a cell array of the size {layout}, which is read row by row, while MATLAB's (:) goes "
+            "column by column. To be sure that each trial gets its target, give both one size, or save both with (:)."
+        )
+    return targets
+
+
 def check_count(shape: tuple[int, ...], targets: Any) -> None:
     """That there are as many targets as trials, in inputs of this `shape`."""
     own = (len(targets),) if isinstance(targets, list | tuple) else np.shape(targets)
     if len(shape) < 2 or own[:1] == shape[:1]:
         return
+    text = targets.item() if isinstance(targets, np.ndarray) and targets.size == 1 else targets
+    if isinstance(text, str) and len(text) == shape[0]:
+        raise InputError(
+            f"There are {shape[0]} trials of inputs, but the targets are one text. If each letter is a label, give "
+            "list(targets), or in MATLAB save cellstr(targets(:))."
+        )
     hint = turned.trials_elsewhere(shape, max(own) if len(own) == 2 and 1 in own else own[0]) if own else ""
     if shape[0] in own[1:]:
         hint = f" The targets look transposed: give numpy.moveaxis(targets, {own.index(shape[0], 1)}, 0)."

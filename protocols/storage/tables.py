@@ -70,14 +70,12 @@ class Table:
             found += [key for key in self.columns if key.startswith(f"{name}_")]
         return found or [key for key in self.columns if key.casefold() == name.casefold()]
 
-    def find(self, name: str) -> str:
+    def find(self, name: str, flags: str = "--target or --ignore") -> str:
         """The one column that a name means."""
         found = [name] if name in self.left_out else self.matches(name)
         if len(found) != 1:
             hint = "" if self.origin.has_header else " The data has no header, so its columns are numbered."
-            raise InputError(
-                f"{unknown('column', name, list(self.columns)[:200])}{hint} Name one with --target or --ignore."
-            )
+            raise InputError(f"{unknown('column', name, list(self.columns)[:200])}{hint} Name one with {flags}.")
         return found[0]
 
     def gaps(self, name: str) -> np.ndarray:
@@ -115,7 +113,9 @@ class Table:
         if name in self.origin.problems or not cells.is_text(self.columns[name]):
             return self.origin.problems.get(name)
         first = self.columns[name].reshape(len(self), -1)[:, 0]
-        rows = [k for k, cell in enumerate(first) if not NUMBER.fullmatch(cell) and not cells.is_gap(cell)] or [0]
+        rows = [k for k, cell in enumerate(first) if not NUMBER.fullmatch(cell) and not cells.is_gap(cell)]
+        if not rows:
+            return f"Column '{name}' holds its numbers as text, which pandas.to_numeric converts."
         more = f", as do {len(rows) - 1:,} more rows" if len(rows) > 1 else ""
         return (
             f"Row {self.rows[rows[0]]}, column '{name}' has '{first[rows[0]][:40]}', which is not a plain number{more}."

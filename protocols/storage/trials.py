@@ -24,6 +24,7 @@ from .padding import lengths_of, pad
 from .spikes import SpikeEvents, Spikes, are_spikes
 from .tables import Reading, read_table, with_gaps
 from .turned import turned_hint, warn_if_both_turned, warn_if_turned
+from .variables import RECIPES
 
 __all__ = [
     "Trials",
@@ -83,7 +84,16 @@ class Trials:
         return replace(self, inputs=pad(self.inputs, frames), targets=targets, times=times)
 
 
+def _refuse_mne(given: Any) -> None:
+    """NumPy takes its objects for arrays, but their time comes last, and their trigger channels hold the labels."""
+    if type(given).__module__.partition(".")[0] == "mne":
+        raise InputError(
+            f"MNE's {type(given).__name__} is not read as it is. Pick its channels, and name its axes. {RECIPES}"
+        )
+
+
 def _input_array(given: Any, found: axes.Axes, reading: Reading) -> tuple[np.ndarray, dict[str, Any]]:
+    _refuse_mne(given)
     if found:
         values, details = padding.as_numbers(axes.in_order(given, found), "inputs"), axes.details_of(given, found)
     elif padding.is_list(given):
@@ -157,6 +167,7 @@ def from_pair(
     shared: axes.Axes = {"trial": targets.dims[0]} if axes.has_names(targets) and targets.ndim == 1 else {}
     found = axes.find_axes(inputs, "inputs", shared) if axes.has_names(inputs) else {}
     values, details = _input_array(inputs, found, reading)
+    targets = padding.paired_with_cells(inputs, targets)
     if found:
         targets = axes.aligned_rows(targets, inputs, found["trial"])
     names: tuple[str, ...] = ()
@@ -248,7 +259,7 @@ def _is_column(values: Any) -> bool:
 
 
 def _from_table(
-    source: Any, inputs: Any, target: Any, reading: Reading, labelled: bool = True
+    source: Any, inputs: Any, target: Any, reading: Reading, labelled: bool = True, channels: Sequence[str] = ()
 ) -> tuple[Trials, Any, tuple[str, ...]]:
     expected = ("trial", *_names(target, ()))
     table = read_table("data", source, replace(reading, expected=expected))
@@ -257,7 +268,8 @@ def _from_table(
         raise InputError(f"Each of the columns {usual} could be the target. Name it with --target.")
     wanted = _chosen(table.columns, target, usual or TARGET_NAMES, "--target") if labelled else []
     unused = [] if labelled else usual
-    values, targets, details = from_long_table(table, _names(inputs, table.columns), wanted, unused)
+    columns = _names(inputs, table.columns) or (channels if all(map(table.matches, channels)) else ())
+    values, targets, details = from_long_table(table, columns, wanted, unused)
     if len(wanted) == 1 and isinstance(source, pd.DataFrame) and labels.is_categorical(source.get(wanted[0])):
         details["kind"] = "labels"
     return _unlabelled(values, details), targets, tuple(wanted) if len(wanted) > 1 else ()
@@ -269,10 +281,12 @@ def read_trials(
     target: str | None = None,
     kind: str | None = None,
     reading: Reading = PLAINLY,
+    channels: Sequence[str] = (),
 ) -> Trials:
     """From a pair (inputs, targets); or by their names from a mapping, an xarray, a long table or a file.
 
-    With `kind` = "labels", one-hot targets become labels.
+    With `kind` = "labels", one-hot targets become labels. `channels` are those of a trained network: if a long table
+    has them all, they are its inputs.
     """
     if isinstance(source, Trials):
         return source
@@ -281,13 +295,15 @@ def read_trials(
         return from_pair(source[0], source[1], kind, reading)
     found = _opened(source, inputs)
     if _is_long(found, inputs):
-        trials, targets, names = _from_table(found, inputs, target, reading)
+        trials, targets, names = _from_table(found, inputs, target, reading, channels=channels)
         labelled = _with_targets(trials, targets, kind, names)
         return replace(labelled, kind=labelled.kind or trials.kind)
     if not isinstance(found, Mapping):
+        _refuse_mne(source)
+        hint = " For a list of (inputs, target), give tuple(zip(*data))." if padding.is_list(source) else ""
         raise InputError(
             f"A {type(source).__name__} holds no trials. Give (inputs, targets), a long table, a file, or a function "
-            "that draws one."
+            f"that draws one.{hint}"
         )
     given, targets = _inputs_in(found, inputs), _choose_array(found, target, TARGET_NAMES, "--target")
     warn_if_long(given, found)

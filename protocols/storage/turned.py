@@ -32,6 +32,8 @@ def trials_elsewhere(shape: tuple[int, ...], count: int) -> str:
 
 def turned_hint(shape: tuple[int, ...], channels: int) -> str:
     """For inputs of a `shape` whose last axis does not have the `channels` that were expected."""
+    if shape[1:] == (channels, 1):
+        return " If they are one trial of (time, channel), give inputs[None]."
     if shape[1] == channels:
         return f" The inputs look transposed. {SWAP}"
     if shape[0] == channels:

@@ -19,13 +19,27 @@ _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, struct.error, EOFError, OSError, RuntimeError),
     *(ValueError, TypeError, LookupError, AttributeError, OverflowError),
 )
+RECIPES = "The manual's page 'NWB and MNE' shows how."
 
 
-def check_unpacked(size: float, path: object) -> None:
+class CellGrid(list[Any]):
+    """The cells of a MATLAB cell array that has several rows and columns, row by row."""
+
+    def __init__(self, cells: Iterable[Any], layout: tuple[int, ...]) -> None:
+        super().__init__(cells)
+        self.layout = layout
+
+
+def quoted(path: Path, name: str | None = None) -> str:
+    """A file, or one of its variables, for a message."""
+    return f"'{path}'" if name is None else f"'{name}' in '{path}'"
+
+
+def check_unpacked(size: float, path: Path, name: str | None = None) -> None:
     if size > (limit := memory_limit()) / 10:
         raise InputError(
-            f"'{path}' unpacks to {size / 1e9:,.2f} GB, over a tenth of the memory ({limit / 1e9:.1f} GB). Use fewer "
-            "rows or trials."
+            f"{quoted(path, name)} unpacks to {size / 1e9:,.2f} GB, over a tenth of the memory ({limit / 1e9:.1f} GB). "
+            "Use fewer rows or trials."
         )
 
 
@@ -77,16 +91,17 @@ class Variables(Mapping[str, Any]):
                     size, most = self._unpacked, memory_limit() / 10
                     for part in self._entries[name].sizes():
                         if (size := size + part) > most:
-                            check_unpacked(size, f"{name}' in '{self.path}")
+                            check_unpacked(size, self.path, name)
                     self._read[name], self._unpacked = dict(_flat(name, self._entries[name].read())), size
             except InputError as error:
                 self._read[name] = {name: error}
         return self._read[name]
 
     def _find(self, name: str) -> str | None:
-        """The entry that holds it."""
-        if name in self._entries:
-            return name
+        """The entry that holds it. A path in an HDF5 file may start with a slash."""
+        for key in (name, name.removeprefix("/")):
+            if key in self._entries:
+                return key
         for key, entry in self._entries.items():
             if entry.has_fields and name.startswith(f"{key}."):
                 items = self._items_of(key)
@@ -103,7 +118,7 @@ class Variables(Mapping[str, Any]):
         items = self._items_of(key)
         value = items.get(name, items.get(key))
         if value is None:
-            raise InputError(f"'{name}' in '{self.path}' is a struct. Name one of its fields: {', '.join(items)}.")
+            raise InputError(f"{quoted(self.path, name)} is a struct. Name one of its fields: {', '.join(items)}.")
         if isinstance(value, InputError):
             raise value
         return value

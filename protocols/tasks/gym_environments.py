@@ -87,8 +87,8 @@ def open_environment(env: Any, episode_steps: int | None = None) -> gymnasium.En
                 f"{env.spec.max_episode_steps}. "
                 f"Make it with gymnasium.make(..., max_episode_steps={episode_steps}), or give its id."
             )
-        if episode_steps and episode_steps > (own_limit(env) or math.inf):
-            warn(f"episode_steps = {episode_steps} has no effect: the environment's TimeLimit is {own_limit(env)}.")
+        if episode_steps and (limit := own_limit(env)) and episode_steps > limit:
+            warn(f"episode_steps = {episode_steps} has no effect: the environment's TimeLimit is {limit}.")
         return env
     try:
         made = gymnasium.make(env)

@@ -35,7 +35,7 @@ def read_test(
     else:
         labelled = has_targets(source, inputs, target, reading)
     if labelled:
-        return read_trials(source, inputs, target or None, kind, reading)
+        return read_trials(source, inputs, target or None, kind, reading, coding.channels)
     trials = read_unlabelled(source, inputs, coding.channels, reading)
     return replace(trials, targets=np.full(len(trials), np.nan), outputs=())
 
