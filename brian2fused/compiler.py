@@ -53,7 +53,14 @@ class Compiler:
 
 
 def find_compiler() -> Compiler:
-    """The compiler named by ``CXX``, or the first on the path. Raises `CompilerError` if there is none."""
+    """The compiler named by ``CXX``, or else the first of g++, clang++ and c++ on the path.
+
+    Returns:
+        The compiler, whose `command` has all its flags, with those of ``BRIAN2FUSED_FLAGS``.
+
+    Raises:
+        CompilerError: There is none.
+    """
     return _find(os.environ.get("CXX", ""), os.environ.get("BRIAN2FUSED_FLAGS"), os.environ.get("PATH"))
 
 

@@ -188,7 +188,7 @@ class Program:
         if outcome == BROKEN_PROMISE and self._promise is not None:
             raise RuntimeError(
                 f"'{self._promise.zero.name}' is not 0 at t = {loop.t:g} s, as was promised to the fused device, which "
-                "has left out work that is needed now. Run without the promise."
+                "has left out work that is needed now. Call get_device().withdraw with that variable first."
             )
         if outcome == BAD_INDEX:
             raise IndexError(f"An index of a linked variable that '{step.owner.name}' uses is out of range.")

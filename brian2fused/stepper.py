@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from brian2 import Network, get_device, second
 from brian2.devices.device import RuntimeDevice
 
@@ -14,8 +15,12 @@ from .device import FusedDevice
 class Stepper:
     """Prepares `network` once, for a loop in which Python sets inputs and reads outputs between steps.
 
-    Works on ``fused`` and on Brian's runtime device. All objects must share one clock. Namespace constants keep the
-    values that they have now.
+    Works on ``fused`` and on Brian's runtime device. Between steps the network may also be run, stored and restored.
+
+    Args:
+        network: The network, whose objects must share one clock. Those that are active now will run.
+        namespace: The constants of its equations, which keep the values that they have now. By default there are only
+            the groups' own namespaces.
     """
 
     def __init__(self, network: Network, namespace: Mapping[str, Any] | None = None) -> None:
@@ -30,14 +35,19 @@ class Stepper:
         network.before_run(dict(namespace or {}))
         self._network = network
         self._objects = [obj for obj in network.sorted_objects if obj.active]
+        self._device = device
         self._program = device.compile(network) if isinstance(device, FusedDevice) else None
 
     def advance(self, steps: int = 1) -> None:
-        """Run `steps` time steps."""
+        """Run the network further.
+
+        Args:
+            steps: The number of time steps, 1 by default.
+        """
+        if not isinstance(steps, int | np.integer) or steps < 0:
+            raise ValueError(f"steps = {steps!r} is not possible. Use a whole number of time steps, 0 or more.")
         if self._program is not None:
-            self._program.extend(steps)
-            self._program.run(lambda: False, lambda: None)
-            self._program.export_state()
+            self._device.advance(self._program, steps)
             return
         timestep, t = (self._clock.variables[name].get_value() for name in ("timestep", "t"))
         for _ in range(steps):

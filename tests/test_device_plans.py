@@ -267,3 +267,95 @@ def test_evaluate_runs_no_errors_unless_they_are_recorded():
     recorded = result.evaluate(record="layer1.delta", progress=False)["layer1.delta"]
     assert recorded.any()
     np.testing.assert_allclose(recorded, whole["layer1.delta"], atol=1e-6)
+
+
+def test_a_promise_is_checked_and_can_be_withdrawn(fused):
+    group = b2.NeuronGroup(2, "dv/dt = on/ms : 1\non : 1 (shared)", method="euler")
+    device, zero, v = b2.get_device(), group.variables["on"], group.variables["v"]
+    for bad in ((group.on, [v]), ("on", [v]), (zero, v), (zero, ["v"]), (zero, [group.v])):
+        with pytest.raises(TypeError, match=r"group.variables\[name\]"):
+            device.promise(*bad)
+    with pytest.raises(ValueError, match="shared"):
+        device.promise(v, [])
+    device.promise(zero, [v])
+    device.withdraw(zero)
+    group.on = 1
+    b2.Network(group).run(1 * ms, namespace={})
+    np.testing.assert_allclose(group.v[:], 1)
+
+
+def crossing(present, name="crossing"):
+    source = b2.NeuronGroup(2, "x = i + 1 : 1", name=f"{name}_source")
+    target = b2.NeuronGroup(2, "f : 1", name=f"{name}_target")
+    synapses = DenseSynapses(source, target, "f_post = x_pre : 1 (summed)", present=present, name=name)
+    return source, target, synapses
+
+
+@pytest.mark.parametrize("device", ["runtime", "fused"])
+def test_rewiring_reaches_a_network_that_is_under_way(device):
+    straight = np.eye(2, dtype=bool)
+    with on(device):
+        first = crossing(straight)
+        second = crossing(first[2], "alike")
+        network = b2.Network(first, second)
+        stepper = Stepper(network)
+        network.store()
+        for change, right in ((int, [1, 2]), (lambda: first[2].rewire(~straight), [2, 1]), (network.restore, [1, 2])):
+            change()
+            stepper.advance()
+            assert list(first[1].f[:]) == list(second[1].f[:]) == right
+        network.add(b2.NetworkOperation(lambda: first[2].rewire(~straight)))
+        network.run(0.1 * ms, namespace={})
+        assert list(second[1].f[:]) == [2, 1]
+
+
+@pytest.mark.parametrize("device", ["runtime", "fused"])
+def test_a_new_network_restores_dense_synapses_from_a_file(device, tmp_path):
+    straight = np.eye(2, dtype=bool)
+    with on("runtime"):
+        network = b2.Network(crossing(~straight))
+        network.run(0.1 * ms, namespace={})
+        network.store(filename=tmp_path / "state")
+    with on(device):
+        network = b2.Network(crossing(straight))
+        network.restore(filename=tmp_path / "state")
+        network.run(0.1 * ms, namespace={})
+        assert list(network["crossing_target"].f[:]) == [2, 1]
+
+
+def test_a_stepper_follows_spikes_in_flight_through_a_restore_and_a_run():
+    def script():
+        group = b2.NeuronGroup(1, "q : 1", threshold="t_in_timesteps == 2", reset="")
+        synapses = b2.Synapses(group, group, on_pre="q += 1", delay=0.2 * ms)
+        synapses.connect()
+        network = b2.Network(group, synapses)
+        stepper, counts = Stepper(network), []
+        network.store()
+        for between in (lambda: (stepper.advance(3), network.restore()), lambda: network.run(0.3 * ms, namespace={})):
+            network.restore()
+            between()
+            stepper.advance(6)
+            counts.append(group.q[0])
+        assert counts == [1, 1]
+        for bad in (1.5, -1):
+            with pytest.raises(ValueError, match="whole number"):
+                stepper.advance(bad)
+        return counts
+
+    assert_agree(script)
+
+
+@pytest.mark.parametrize("device", ["runtime", "fused"])
+def test_a_line_runs_after_the_batch_means_that_it_reads(device):
+    model = """mean = x_pre : 1 (batch mean)
+               deviation = (x_pre - mean)**2 : 1 (batch mean)
+               da/dt = x_pre*deviation/dt : 1"""
+    with on(device):
+        group = b2.NeuronGroup(2, "x = 1 + 4*i : 1")
+        synapses = DenseSynapses(group, group, model, 2)
+        b2.Network(group, synapses).run(0.1 * ms, namespace={})
+        np.testing.assert_allclose([synapses.mean[0], synapses.deviation[0], synapses.a[0]], [3, 4, 12])
+        with pytest.raises(ValueError, match="in place of xi"):
+            DenseSynapses(group, group, "dw/dt = x_pre/ms + xi/sqrt(ms) : 1", 2)
+        with pytest.raises(TypeError, match="whole number"):
+            DenseSynapses(group, group, "w : 1", 2.0)

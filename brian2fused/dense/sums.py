@@ -39,9 +39,14 @@ class DenseSum(SummedVariableUpdater):
 
     Set its `when` and `order` to move it in the schedule. It takes nothing from its base class but the type, by which
     a `Network` refuses two sums onto one variable.
+
+    Brian runs objects of the same order by name. So a sum's name has a ``_then`` for each batch mean that it reads,
+    which puts it after them.
     """
 
-    def __init__(self, synapses: Any, name: str, side: str, variable: str, expression: str) -> None:
+    def __init__(
+        self, synapses: Any, name: str, side: str, variable: str, expression: str, means_read: int = 0
+    ) -> None:
         target = synapses.group_of(side)
         CodeRunner.__init__(
             self,
@@ -50,7 +55,7 @@ class DenseSum(SummedVariableUpdater):
             clock=target.clock,
             when="groups",
             order=target.order - 1,
-            name=f"{synapses.name}_sum_{name}",
+            name=f"{synapses.name}{'_then' * means_read}_sum_{name}",
             check_units=False,
         )
         self.side, self.expression = side, expression

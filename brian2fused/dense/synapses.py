@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+import weakref
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -44,6 +45,11 @@ class _Sorted:
 def _driven(equation: SingleEquation) -> list[SingleEquation]:
     """A differential equation whose right-hand side is computed beforehand, as ``<name>_drift``."""
     name, drift = equation.varname, f"{equation.varname}_drift"
+    if equation.stochastic_variables:
+        raise ValueError(
+            f"'d{name}/dt' is taken for each copy of the batch, where xi is not available. Add the line "
+            "'noise = randn() : 1 (constant over dt)', and write noise/sqrt(dt) in place of xi."
+        )
     return [
         SingleEquation(PARAMETER, drift, equation.dim / second.dim),
         SingleEquation(DIFFERENTIAL_EQUATION, name, equation.dim, expr=Expression(drift)),
@@ -56,39 +62,36 @@ class DenseSynapses(NeuronGroup):
     Neuron ``n`` of copy ``b`` is element ``b*size + n`` of its group. The synapse from ``index_pre`` to ``index_post``
     is element ``i = index_pre*N_post + index_post`` of this one, and serves all copies.
 
-    Parameters
-    ----------
-    source, target : NeuronGroup
-        Their sizes are multiples of `batch`.
-    model : str or Equations
-        Brian equations. Neuronal variables carry the suffix ``_pre`` or ``_post``, in four kinds of line:
+    Args:
+        source: The pre-synaptic neurons of all copies. Their number is a multiple of `batch`.
+        target: The post-synaptic neurons, likewise.
+        model: Brian equations. Neuronal variables carry the suffix ``_pre`` or ``_post``, in four kinds of line:
 
-        - ``f_post = w*r_pre : 1 (summed)`` sums over the other side, in each copy. So does ``..._pre``.
-        - ``grad = delta_post*r_pre : 1 (batch mean)`` averages over the copies.
-        - ``dw/dt = -delta_post*r_pre/tau : 1`` follows the batch mean of its right-hand side.
-        - ``dtrace/dt = (r_pre - trace)/tau : 1 (per copy)`` has a value for each copy.
-    batch : int
-        The number of copies.
-    delay : Quantity, optional
-        All those lines see the pre-synaptic variables as they were this long ago, and zero until then.
-    present : array of bool in the shape (N_pre, N_post), optional
-        Only these synapses exist. The group has an element for each, in the order of ``np.nonzero(present)``.
-        Given other `DenseSynapses`, it has the same synapses as they, also after they are rewired.
-    copy_events : mapping, optional
-        Events of `copies`, for code that resets its variables.
-    **kwargs
-        As for `NeuronGroup`: `namespace`, `method`, `dtype`, `dt`, `clock`, `order`.
+            - ``f_post = w*r_pre : 1 (summed)`` sums over the other side, in each copy. So does ``..._pre``.
+            - ``grad = delta_post*r_pre : 1 (batch mean)`` averages over the copies, before the lines that read it.
+            - ``dw/dt = -delta_post*r_pre/tau : 1`` follows the batch mean of its right-hand side.
+            - ``dtrace/dt = (r_pre - trace)/tau : 1 (per copy)`` has a value for each copy.
 
-    Attributes
-    ----------
-    pre, post : NeuronGroup
-        The source and the target.
-    sums : dict
-        The object that computes each such line, by the line's name, with a `when` and an `order` of its own.
-    shape : tuple
-        ``(N_pre, N_post)``, the sizes of one copy.
-    copies : NeuronGroup
-        Holds the ``(per copy)`` variables, in the order (copy, pre, post). With one copy, it is the synapses.
+            The right-hand sides of the last two are taken once a step, as in Euler's method, whatever the `method`.
+        batch: The number of copies, 1 by default.
+        name: The group's name. By default it is "densesynapses", with a number if that is taken.
+        delay: A time that is a multiple of the source's dt. All those lines see the pre-synaptic variables as they were
+            this long ago, and zero until then. By default there is no delay.
+        present: True or False for each pair of neurons, in the shape (N_pre, N_post). Only these synapses exist, and
+            the group has an element for each, in the order of ``np.nonzero(present)``. Given other `DenseSynapses`, it
+            has the same synapses as they, also after they are rewired. By default all pairs have a synapse.
+        copy_events: The condition of each event of `copies` by its name, for code that resets the ``(per copy)``
+            variables. By default there are none.
+        **kwargs: As for `NeuronGroup`: `namespace`, `method` ("euler" by default), `dtype`, `dt` or `clock` (the
+            target's by default), and `order`.
+
+    Attributes:
+        pre: The source.
+        post: The target.
+        sums: The object that computes each such line, by the line's name, with a `when` and an `order` of its own. That
+            of ``dw/dt`` is "w_drift".
+        shape: ``(N_pre, N_post)``, the sizes of one copy.
+        is_sparse: Whether only the synapses of `present` exist.
     """
 
     def __init__(
@@ -104,6 +107,8 @@ class DenseSynapses(NeuronGroup):
         copy_events: Mapping[str, str] | None = None,
         **kwargs: Any,
     ) -> None:
+        if not isinstance(batch, int | np.integer):
+            raise TypeError(f"batch = {batch!r} is not a whole number. Give the number of copies as an int.")
         for group in (source, target):
             if not isinstance(group, NeuronGroup):
                 raise TypeError(f"DenseSynapses connect whole NeuronGroups, not a {type(group).__name__}.")
@@ -116,6 +121,7 @@ class DenseSynapses(NeuronGroup):
             raise ValueError(f"present = '{like.name}' has the shape {like.shape}, not {self.shape}. Give a mask.")
         pairs = None if present is None or isinstance(present, DenseSynapses) else self._listed(present)
         self.is_sparse: bool = pairs is not None or (like is not None and like.is_sparse)
+        self._wired_alike: weakref.WeakSet[DenseSynapses] = weakref.WeakSet() if like is None else like._wired_alike
         self.model = Equations(model) if isinstance(model, str) else model
         self.sums: dict[str, DenseSum] = {}
         self.delay_line: DelayLine | None = None
@@ -130,6 +136,7 @@ class DenseSynapses(NeuronGroup):
         size = len(like) if like is not None else self.shape[0] * self.shape[1] if pairs is None else len(pairs[0])
         super().__init__(size, Equations(lines.own), name=name, **kwargs)
         self._add_indices(pairs, like)
+        self._wired_alike.add(self)
         self.add_dependency(source)
         self.add_dependency(target)
         if lines.per_copy:
@@ -148,7 +155,7 @@ class DenseSynapses(NeuronGroup):
             self.delay_line = DelayLine(source, used, delay, f"{self.name}_delay")
             self.contained_objects.append(self.delay_line)
         for line, (side, variable, expression) in lines.sums.items():
-            self.sums[line] = DenseSum(self, line, side, variable, expression)
+            self.sums[line] = DenseSum(self, line, side, variable, expression, self._means_read(line))
         self.contained_objects.extend(self.sums.values())
         if "i" in self.model.identifiers:
             self._warn_of_flat_index()
@@ -156,6 +163,7 @@ class DenseSynapses(NeuronGroup):
 
     @property
     def copies(self) -> NeuronGroup:
+        """Holds the ``(per copy)`` variables, in the order (copy, pre, post). With one copy, it is the synapses."""
         return self if self._copies is None else self._copies
 
     @property
@@ -171,7 +179,11 @@ class DenseSynapses(NeuronGroup):
         return self.variables["_listed_pre"].get_value(), self.variables["_listed_post"].get_value()
 
     def as_matrix(self, values: np.ndarray) -> np.ndarray:
-        """From a last axis with a value for each synapse to the axes (pre, post). Absent synapses get zero."""
+        """From a last axis with a value for each synapse to the axes (pre, post). Absent synapses get zero.
+
+        Args:
+            values: Such as ``synapses.w[:]``. Earlier axes are kept. A unit is dropped, which leaves SI values.
+        """
         values = np.asarray(values)
         if not self.is_sparse:
             return values.reshape(*values.shape[:-1], *self.shape)
@@ -180,14 +192,22 @@ class DenseSynapses(NeuronGroup):
         return matrix
 
     def from_matrix(self, matrix: np.ndarray) -> np.ndarray:
-        """The reverse of `as_matrix`. The last two axes need only broadcast to (pre, post)."""
+        """The reverse of `as_matrix`.
+
+        Args:
+            matrix: Its last two axes need only broadcast to (pre, post). A unit is dropped, which leaves SI values.
+        """
         matrix = np.broadcast_to(matrix, (*np.shape(matrix)[:-2], *self.shape))
         return matrix[..., *self.pairs] if self.is_sparse else matrix.reshape(*matrix.shape[:-2], -1)
 
     def rewire(self, present: np.ndarray) -> None:
-        """Between runs, move listed synapses to as many other places. Their variables keep their order."""
-        pairs = self._listed(present)
-        if STOCK_COUNT in self.variables and not isinstance(get_device(), RuntimeDevice):
+        """Move listed synapses to as many other places. Their variables keep their order.
+
+        Args:
+            present: True or False for each pair of neurons, in the shape (N_pre, N_post).
+        """
+        pairs, device = self._listed(present), get_device()
+        if not isinstance(device, RuntimeDevice) and any(STOCK_COUNT in each.variables for each in self._wired_alike):
             raise NotImplementedError(f"On a standalone device, rewire '{self.name}' before its first run.")
         if not self.is_sparse or len(pairs[0]) != len(self):
             raise ValueError(
@@ -196,6 +216,9 @@ class DenseSynapses(NeuronGroup):
             )
         for side, indices in zip(("pre", "post"), pairs, strict=True):
             self.variables[f"_listed_{side}"].set_value(indices)
+        self._renew_index_arrays()
+        if getattr(device, "fuses_dense_sums", False):
+            device.follow_rewiring()
 
     def _listed(self, present: np.ndarray) -> tuple[np.ndarray, ...]:
         if is_cuda(get_device()):
@@ -212,10 +235,19 @@ class DenseSynapses(NeuronGroup):
         return tuple(indices.astype(np.int32) for indices in np.nonzero(present))
 
     def group_of(self, side: str) -> NeuronGroup:
+        """The group that holds a side's variables.
+
+        Args:
+            side: "pre", "post", "copy" or "synapse".
+        """
         return {"pre": self.pre, "post": self.post, "synapse": self, "copy": self.copies}[side]
 
     def side_of(self, name: str) -> str:
-        """Where a name in the model has its values: "pre", "post", "copy" or "synapse"."""
+        """Where a name in the model has its values: "pre", "post", "copy" or "synapse".
+
+        Args:
+            name: As the model has it, such as "r_pre".
+        """
         if name in self.model.names and "per copy" in self.model[name].flags and self.batch > 1:
             return "synapse" if self.model[name].type == SUBEXPRESSION else "copy"
         stem, _, side = name.rpartition("_")
@@ -291,6 +323,11 @@ class DenseSynapses(NeuronGroup):
                     waiting += self.model[name].identifiers
         return found
 
+    def _means_read(self, line: str) -> int:
+        """How many batch means a sum needs, directly or through others."""
+        read = self._reads([line if line in self.model.names else line.removesuffix("_drift")])
+        return sum("batch mean" in self.model[name].flags for name in read & self.model.subexpr_names)
+
     def _warn_of_shared_traces(self, lines: _Sorted) -> None:
         """A state that follows the neurons, and is paired with them again but carries no signal, is a trace."""
         if self.batch == 1:
@@ -339,9 +376,6 @@ class DenseSynapses(NeuronGroup):
         """List a synapse for each weight in each copy, over which stock devices take the sums."""
         count = self.sizes["copy"]
         if STOCK_COUNT in self.variables:
-            if self.is_sparse and isinstance(get_device(), RuntimeDevice):  # they may have been rewired
-                for side, values in self._stock_indices().items():
-                    self.variables[STOCK_INDICES[side]].set_value(values)
             return
         if count >= 2**31:
             raise ValueError(
@@ -350,3 +384,20 @@ class DenseSynapses(NeuronGroup):
         for side, values in self._stock_indices().items():
             self.variables.add_array(STOCK_INDICES[side], count, values=values, **FIXED)
         self.variables.add_array(STOCK_COUNT, 1, values=count, scalar=True, **FIXED)
+
+    def _renew_index_arrays(self) -> None:
+        """The listed synapses have moved."""
+        for synapses in self._wired_alike:
+            if STOCK_COUNT in synapses.variables:
+                for side, values in synapses._stock_indices().items():
+                    synapses.variables[STOCK_INDICES[side]].set_value(values)
+
+    def _full_state(self) -> dict[str, Any]:
+        """Without the index arrays, which a network that has not run yet lacks, as does one on the fused device."""
+        derived = {STOCK_COUNT, *STOCK_INDICES.values()}
+        return {name: values for name, values in super()._full_state().items() if name not in derived}
+
+    def _restore_from_full_state(self, state: Mapping[str, Any]) -> None:
+        super()._restore_from_full_state(state)
+        if self.is_sparse:
+            self._renew_index_arrays()
