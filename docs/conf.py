@@ -29,7 +29,6 @@ autodoc_preserve_defaults = True
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
 napoleon_use_param = False  # with it, all of a protocol's groups of settings would be merged into one list
-napoleon_numpy_docstring = False
 napoleon_custom_sections = [(title, "params_style") for title in SECTIONS if title != "Args"]
 
 PACKAGES = ("protocols", "neuron_models", "plasticity", "networks", "brian2fused")
@@ -40,14 +39,11 @@ def _literal(text: str) -> str:
 
 
 def _class(name: str, value: type) -> str:
-    """With what it inherits from classes that have no entry, here or in another library's manual."""
-    public = [getattr(module, each) for module in map(importlib.import_module, PACKAGES) for each in module.__all__]
-    documented = [
-        base.__name__
-        for base in value.__mro__[1:]
-        if any(base is each for each in public) or base.__module__.partition(".")[0] not in PACKAGES
-    ]
-    options = [":members:", ":special-members: __call__", f":inherited-members: {', '.join(documented)}"]
+    """With what it inherits, if its parent is a class of ours that has no entry."""
+    parent = value.__mro__[1]
+    package = parent.__module__.partition(".")[0]
+    inherits = package in PACKAGES and parent.__name__ not in importlib.import_module(package).__all__
+    options = [":members:", ":special-members: __call__", *[":inherited-members:"] * inherits]
     return "\n   ".join([f".. autoclass:: {name}", *options])
 
 
@@ -71,7 +67,8 @@ def _add_reference(app: Any, page: str, source: list[str]) -> None:
     if folder != "reference" or package not in PACKAGES:
         return
     module = importlib.import_module(package)
-    entries = [_entry(name, getattr(module, name), app.config) for name in module.__all__]
+    names = [name for name in module.__all__ if (package, name) != ("protocols", "InputError")]  # see neuron_models
+    entries = [_entry(name, getattr(module, name), app.config) for name in names]
     for heading in ("Protocols", "Classes", "Functions", "Included values"):
         if texts := [text for under, text in entries if under == heading]:
             text = "\n\n".join([f".. currentmodule:: {package}", *texts])

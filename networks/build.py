@@ -21,15 +21,12 @@ from .synapses import Synapses
 class LayeredNetwork:
     """Adds the layers and synapses of a `Graph` to a circuit.
 
-    Attributes
-    ----------
-    layers : list of NeuronGroup
-        The numbered ones.
-    synapses : list of DenseSynapses
-        ``synapses[k]`` leads from ``layers[k]`` to ``layers[k + 1]``. Those of other connections into them follow.
-    biases, direct : list of DenseSynapses
-    learned : list of (group, name)
-        The variables that make up the trained network.
+    Attributes:
+        layers: A `NeuronGroup` for each numbered layer.
+        synapses: ``synapses[k]`` leads from ``layers[k]`` to ``layers[k + 1]``. Those of other connections into them
+            follow.
+        biases, direct: The `DenseSynapses` of the biases, and those from the output to each hidden layer.
+        learned: The variables that make up the trained network, each as (group, name).
     """
 
     def __init__(self, circuit: Circuit, graph: Graph) -> None:

@@ -162,12 +162,12 @@ class Connection:
 
     @property
     def has_names(self) -> bool:
-        """Whether it leads from the input by that name, or to or from a memory layer."""
+        """Whether an end is given by a name, "input" or that of a memory layer, and not by a number."""
         return isinstance(self.source, str) or isinstance(self.target, str)
 
     @property
     def name(self) -> str:
-        """Of its synapses, if it joins numbered layers."""
+        """The name of its `DenseSynapses`, such as "synapses2" or "synapses0_2", if it joins numbered layers."""
         return f"synapses{self.target}" if self.is_default_pair else f"synapses{self.source}_{self.target}"
 
     @property

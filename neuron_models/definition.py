@@ -60,7 +60,7 @@ class Definition:
 
     @property
     def codes(self) -> list[str]:
-        """Its strings beside the equations."""
+        """The model's strings other than its equations, such as the threshold and the reset."""
         given = (self.threshold, self.reset, self.refractory, self.surrogate, self.limits, *self.initial.values())
         return [code for code in given if isinstance(code, str)]
 
@@ -78,7 +78,7 @@ class Definition:
 
     @cached_property
     def dynamics(self) -> Equations:
-        """The equations as Brian takes them: without our flag, and without lines that only declare what is given."""
+        """The equations as Brian takes them: without the flag `(persistent)`, or lines that only declare a name."""
         equations = without_flag(parse(self.equations), "persistent")
         equations = without(equations, equations.parameter_names & {"f", *self.parameters, *self.constants})
         return rename(equations, {"i": "int(i)"}) if "i" in self._places(1) else equations
@@ -99,7 +99,7 @@ class Definition:
         return known
 
     def given_values(self) -> dict[str, Value]:
-        """The typical parameters, without the `constants`."""
+        """Return the typical value of each parameter, such as a distribution's median, without the `constants`."""
         return values.typical(self.parameters) | medians(self._places(USUAL_SIZE))
 
     def typical_values(self) -> dict[str, Value]:
@@ -118,7 +118,7 @@ class Definition:
 
     @property
     def names(self) -> set[str]:
-        """All that the model defines."""
+        """The names of all variables and parameters that the model defines."""
         return {*self.dynamics.names, *parse(self.axon).names, *self.parameters, *self.constants}
 
     @property
@@ -132,7 +132,7 @@ class Definition:
 
     @property
     def own_error_model(self) -> Definition | None:
-        """The model that is given for its errors."""
+        """The `error_model`, if that is a model, and otherwise None."""
         return self.error_model if isinstance(self.error_model, Definition) else None
 
     @property
@@ -142,5 +142,5 @@ class Definition:
 
     @property
     def is_complex(self) -> bool:
-        """Whether it uses the imaginary unit."""
+        """Whether its equations use the imaginary unit `I`."""
         return "I" in self.dynamics.identifiers - self.names

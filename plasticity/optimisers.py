@@ -51,7 +51,7 @@ class Optimiser(Printable):
 
     @property
     def names(self) -> set[str]:
-        """All that it defines."""
+        """The names of all variables and parameters that the optimiser defines."""
         return {*parse(self.schedule), *parse(self.equations), *self.parameters}
 
     def with_equations(

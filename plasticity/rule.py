@@ -120,17 +120,17 @@ class Rule(Printable):
 
     @cached_property
     def synaptic(self) -> Equations:
-        """The synapses' lines, with what spikes do to them."""
+        """The equations of its synapses, with the effects of `on_pre` and `on_post` written into them."""
         return with_events(parse(self.synapses), self.on_pre, self.on_post)
 
     @property
     def synaptic_names(self) -> set[str]:
-        """What the lines of its synapses and its direct connections read."""
+        """The names that the lines of its synapses and its direct connections use."""
         return self.synaptic.identifiers | parse(self.direct).identifiers
 
     @property
     def requested(self) -> set[str]:
-        """What it reads in the layers without defining it."""
+        """The names that it uses in the layers without defining them, which the network must supply."""
         return self.neuronal_names - self.layer_names - self.parameters.keys()
 
     @property
@@ -139,7 +139,7 @@ class Rule(Printable):
 
     @property
     def is_supervised(self) -> bool:
-        """Whether it hears of the target."""
+        """Whether it uses errors, the loss or the target."""
         return self.has_errors or bool(self.requested & {"loss", "cost", "cost_slope", "y"})
 
     @property
@@ -150,12 +150,12 @@ class Rule(Printable):
 
     @property
     def layer_names(self) -> set[str]:
-        """What it defines in one layer or another."""
+        """The names of the variables that it defines in any layer."""
         return self.sums.union(*(parse(getattr(self, part)).names for part in LAYER_PARTS))
 
     @property
     def names(self) -> set[str]:
-        """All that it defines."""
+        """The names of all variables and parameters that the rule defines."""
         synaptic = (without(part, flagged(part, "summed")).names for part in (parse(self.synapses), parse(self.direct)))
         return self.layer_names.union(self.parameters, *synaptic)
 
@@ -175,7 +175,7 @@ class Rule(Printable):
 
     @property
     def neuronal_names(self) -> set[str]:
-        """What it reads in one layer or another."""
+        """The names that it uses in any layer, also from its synapses."""
         used = set().union(*(parse(getattr(self, part)).identifiers for part in LAYER_PARTS))
         for part in (self.synaptic, parse(self.direct)):
             foreign = part.identifiers - self.parameters.keys() - (part.names - set(flagged(part, "summed")))
@@ -184,7 +184,7 @@ class Rule(Printable):
 
     @property
     def compartments(self) -> list[str]:
-        """Each `x` whose input `f_x` it defines, and which it leaves to the neuron model."""
+        """The compartments that it adds: each `x` whose input `f_x` it defines, and whose dynamics are the neuron's."""
         driven = {name.removeprefix("f_") for name in self.layer_names if name.startswith("f_")}
         further = driven & self.neuronal_names - self.layer_names - self.parameters.keys() - {"delta", "u", "r", "f"}
         return ["delta"] * ("delta" in driven) + sorted(further)
@@ -195,7 +195,7 @@ class Rule(Printable):
 
     @property
     def uses_optimiser(self) -> bool:
-        """Not if its own dw/dt reads `grad`, and so takes the optimiser's place."""
+        """Whether an optimiser descends its `grad`. None does if the rule's own `dw/dt` uses `grad`."""
         return "grad" in self.synaptic.names and "grad" not in reads(self.synaptic, ["w"], through_states=True)
 
     @property

@@ -39,12 +39,10 @@ HOLDING = f"dw/dt = 0/dt : 1\nd{ASKED}/dt = grad/dt : 1"  # an optimiser that on
 class Alignment:
     """What `alignment` found. ``report["name"]`` is a variable of `data`, an `xarray.Dataset`.
 
-    Attributes
-    ----------
-    data : xarray.Dataset
-        For each learned `array`: the `cosine` of the angle between its update and the gradient, and the `ratio` of
-        their lengths. For each `direction` that was tried: the loss's slope as the update has it (`predicted`) and as
-        it was `measured`. Direction 0 is the update's own.
+    Attributes:
+        data: For each learned `array`: the `cosine` of the angle between its update and the gradient, and the `ratio`
+            of their lengths. For each `direction` that was tried: the loss's slope as the update has it (`predicted`)
+            and as it was `measured`. Direction 0 is the update's own.
     """
 
     def __init__(self, data: xr.Dataset) -> None:

@@ -62,32 +62,21 @@ ALWAYS = range(2**31 - 1)
 class Schedule:
     """The course of a run. Times are in steps.
 
-    Parameters
-    ----------
-    training : int
-        The sequences that are trained on. Those after them are the test.
-    frames, test_frames : int
-        Of a sequence in training, and in the test.
-    frame_steps : int
-        How long a frame is held.
-    tail : int
-        Further frames at the end of each sequence, in which the last answers and errors arrive.
-    epoch : int
-        The signal `ending` comes after so many sequences, and `closing` after each.
-    first_traced : int
-        The first sequence that figures show.
-    resets : range
-        The sequences that start at rest. So does the first, if `from_rest`.
-    warm_up, settle : int
-        The start of each sequence in which nothing is learned, and that in which nothing is scored.
-    pause, memory_steps : int
-        The start of each frame in which nothing is learned. It counts from when the frame has passed the memory.
-    target_delay, latency : int
-        After which a frame's target is shown; and after which the output is read, from the end of the frame.
-    arrivals : mapping
-        For each layer, after how many steps a frame reaches its input, and after how many its state.
-    series : range, optional
-        The sequences that are the time axis of a stimulus, if that is not a sequence's frames.
+    Args:
+        training: The sequences that are trained on. Those after them are the test.
+        frames, test_frames: Of a sequence in training, and in the test.
+        frame_steps: How long a frame is held.
+        tail: Further frames at the end of each sequence, in which the last answers and errors arrive.
+        epoch: The signal `ending` comes after so many sequences, and `closing` after each.
+        first_traced: The first sequence that figures show.
+        resets: The sequences that start at rest. So does the first, if `from_rest`.
+        warm_up, settle: The start of each sequence in which nothing is learned, and that in which nothing is scored.
+        pause, memory_steps: The start of each frame in which nothing is learned. It counts from when the frame has
+            passed the memory.
+        target_delay, latency: After which a frame's target is shown; and after which the output is read, from the end
+            of the frame.
+        arrivals: For each layer, after how many steps a frame reaches its input, and after how many its state.
+        series: The sequences that are the time axis of a stimulus, if that is not a sequence's frames.
     """
 
     training: int

@@ -147,6 +147,8 @@ def test_a_protocol_of_your_own_is_explained_by_its_docstring(capsys, monkeypatc
         ("tau_a = 0.5 ms is below dt = 1. ms.", "--tau-a 0.5 ms is below --dt 1. ms."),
         ("memory = [3, 0] has an empty layer.", "--memory 3 0 has an empty layer."),
         ("tau has no effect. Lower test_fraction.", "--tau has no effect. Lower --test-fraction."),
+        ("Both tau and noise are given. set has 'x'.", "Both --tau and --noise are given. --set has 'x'."),
+        ("Use tau_a >= dt, or less noise.", "Use --tau-a >= --dt, or less noise."),
         ("Name it, as in silence={'layer1': [0, 3]}.", "Name it, as in --silence layer1=0,3."),
         ("The line 'tau = tau_a : second' of neuron.tau_a, in 'runs/dt=1'.", None),
         ("Use result.evaluate(weights=arrays), plastic=False or connections=[Connection(1, 1)].", None),

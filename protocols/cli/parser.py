@@ -18,7 +18,7 @@ from typing import Any
 from brian2 import BrianLogger
 
 from brian2fused import CompilerError
-from neuron_models.errors import SPELLING, InputError, as_shown, note, unknown
+from neuron_models.errors import SPELLING, InputError, as_shown, unknown
 
 from ..alignment import alignment
 from ..reproduce import reproduce
@@ -42,6 +42,8 @@ def _add_command(under: Any, name: str, function: Any, *explaining: object, task
     """Its help comes from the docstrings of the function that runs it, and of those that `function` calls."""
     text = introduction(function) if task is None else task.description
     added: Parser = under.add_parser(name, help=text.partition("\n")[0].replace("%", "%%"), description=text)
+    if task is not None and function is not commands.run_task:
+        added.description = f"{introduction(function)}\n\nThe task: {task.summary}"
     added.set_defaults(command=function, flags=added.flags, **({} if task is None else {"task": task}))
     added.explain_by(function, *explaining)
     return added
@@ -231,7 +233,7 @@ def _status_of(arguments: Sequence[str]) -> int:
     try:
         return _run(arguments)
     except (InputError, CompilerError, OSError, DivergedError) as error:
-        note(f"error: {error}")
+        print(f"error: {as_shown(str(error))}", file=sys.stderr)
         return DIVERGED if isinstance(error, DivergedError) else BAD_INPUT
     except MemoryError:
         print(

@@ -6,7 +6,8 @@ All texts are written for Python, and the names of the command's own arguments b
     overwrite=True      --overwrite
     out=...             --out DIR           any value
     tau_a = 0.5 ms      --tau-a 0.5 ms      a value that was given
-    tau_a, `tau`        --tau-a, --tau      a name that is no plain word, or one in backticks
+    tau_a, `tau`        --tau-a, --tau      a name with an underscore, or in backticks
+    noise has ...       --noise has ...     a name that cannot be a plain word where it stands
 
 Text in quotes, a call such as ``Connection(1, 2, delay=4*ms)`` and a list of valid names stay as they are. So does a
 name that belongs to something else, as in "the connection's delay = 4" or "Connection(1, 2) has delay = 4".
@@ -26,10 +27,11 @@ Flags = Mapping[str, argparse.Action]  # by their names in Python
 _QUOTED = r"""(?<!\w)(?:'[^\n]*?'|"[^\n]*?")(?!\w)"""
 _VALUE = rf"{_QUOTED}|\[[^\[\]]*\]|\{{[^{{}}]*\}}|\.\.\.|[-+]?\w+(?:[-+.*/]\w+)*|"
 _START = r"(?<![\w./-])(?<!has )(?<!'s )"
+_SURELY_A_NAME = r"\w+_\w+|(?:^|(?<=\. )|(?<=Both )|(?<=>= ))\w+|\w+(?= are given| >= )"
 _PIECE = re.compile(
     rf"`(?P<code>[^`]+)`|{_QUOTED}|\w+\((?:[^()]|\([^()]*\))*\)|Valid ones: .*?\.(?!\S)"
     rf"|{_START}(?P<name>\w+)(?P<sign>=(?!=)| = )(?P<value>{_VALUE})"
-    rf"|{_START}(?P<bare>\w+_\w+|\w+(?= has no effect))(?![\w(/]|\.\w)"
+    rf"|{_START}(?P<bare>{_SURELY_A_NAME})(?![\w(/]|\.\w)"
 )
 
 

@@ -225,11 +225,11 @@ class RunSettings:
         """Fill in defaults that depend on other settings, and check combinations."""
 
     def idle(self) -> dict[str, str]:
-        """The task's own settings that would have no effect in this run, each with the reason."""
+        """Return the task's own settings that would have no effect in this run, each with the reason."""
         return {}
 
     def describe(self) -> str:
-        """What was understood of the user's data, to be said before training."""
+        """Return a text on what was understood of the user's data, which is printed before the training."""
         return ""
 
     def as_dict(self) -> dict[str, Any]:
@@ -246,7 +246,7 @@ class RunSettings:
         return bool(flatten(getattr(self, name), {}) == flatten(default, {}))
 
     def identifying(self) -> dict[str, Any]:
-        """All that tells this run from another."""
+        """Return the settings that tell this run from another, by which a stored run is recognised."""
         fields = dataclasses.fields(self)
         return {f.name: getattr(self, f.name) for f in fields if not (f.metadata["added"] and self.is_default(f.name))}
 
@@ -277,7 +277,7 @@ class RunSettings:
 
     @property
     def repeats_test(self) -> bool:
-        """Whether it is the given network's own test."""
+        """Whether this run repeats the test with which the given network's own run ended."""
         return self.only_tests and not self.about_test("new", False)
 
     def about_test(self, name: str, default: Any) -> Any:
@@ -316,7 +316,7 @@ class RunSettings:
         return {}, {}
 
     def for_held_out_curve(self) -> dict[str, Any]:
-        """The changes to the test at each point of a held-out learning curve."""
+        """Return the changes of settings for the test at each point of a held-out learning curve."""
         return {}
 
     def starts_anew(self, key: str) -> bool:
@@ -328,7 +328,8 @@ class RunSettings:
         return False
 
     def interventions(self) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
-        """By layer, the neurons to silence and the stimuli. A protocol of the user's may use these names otherwise."""
+        """Return the neurons to silence and the stimuli, each as a mapping by layer."""
+        # A protocol of the user's may use these two names for something else.
         silence, stimulate = (getattr(self, name, None) for name in ("silence", "stimulate"))
         return silence if isinstance(silence, dict) else {}, stimulate if isinstance(stimulate, dict) else {}
 
@@ -525,16 +526,16 @@ class Settings(RunSettings):
         return rule if self.beta is None else rule.with_parameters(beta=self.beta)
 
     def rules(self) -> dict[str, Rule]:
-        """Those that run, by the name of their setting."""
+        """Return the rules that run, each under the name of its setting."""
         return {self.rule_setting: self.rule_model()}
 
     def warm_up_steps(self) -> int:
-        """How long the rule's plasticity waits at the start of a sequence."""
+        """Return the number of time steps for which plasticity waits at the start of a sequence."""
         warm_up = self.rule_model().warm_up
         return 0 if warm_up is None else round(float(warm_up / self.dt))
 
     def network_options(self) -> dict[str, Any]:
-        """Keyword arguments for any of the networks."""
+        """Return `connections`, and any `activation` and `bias`, as keyword arguments for a network."""
         optional = {"activation": self.activation, "bias": self.bias}
         return {"connections": self.connections} | {name: v for name, v in optional.items() if v is not None}
 
@@ -608,7 +609,7 @@ class LearningSettings(Settings):
         return float(as_array(self.optimiser_model().parameters.get("learning_rate", np.nan)))
 
     def for_tuning(self) -> dict[str, Any]:
-        """The changes that make a run on which to choose the learning rate: it must not see this run's test."""
+        """Return the changes of settings for the runs of a search, which must not see this run's test."""
         return {"seed": 1000 + (self.seed == 1000), "record": (), "lag": False}
 
 

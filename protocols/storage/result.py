@@ -179,12 +179,12 @@ class Result:
 
     @property
     def equations(self) -> dict[str, str]:
-        """The strings that ran, by the name of their Brian object."""
+        """The equations that ran, by the name of their Brian object."""
         return dict(json.loads(self.data.attrs["equations"]))
 
     @property
     def weights(self) -> dict[str, np.ndarray]:
-        """What was learned. A matrix has the shape (pre, post)."""
+        """The learned arrays, by names such as "synapses1.w". A matrix has the shape (pre, post)."""
         return _Weights(self, TRAINED)
 
     @property

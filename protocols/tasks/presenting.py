@@ -48,12 +48,9 @@ def _follows_input(group: NeuronGroup, variable: str) -> bool:
 class Showing:
     """The trials of a run, in the order of its sequences.
 
-    Parameters
-    ----------
-    order : (sequence, copy)
-        The number of the trial that each copy sees.
-    tested : array
-        The trials whose answers are wanted. Each must come in a sequence of the test.
+    Args:
+        order: The number of the trial that each copy sees, as (sequence, copy).
+        tested: The trials whose answers are wanted. Each must come in a sequence of the test.
     """
 
     def __init__(self, circuit: Stage, schedule: Schedule, order: np.ndarray, tested: np.ndarray) -> None:
