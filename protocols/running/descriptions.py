@@ -25,7 +25,7 @@ GROUPS = {  # any other setting is the task's own
 }
 SECTIONS = ("Args", OWN, *GROUPS, RUN_OPTIONS)
 _SECTION = re.compile(rf"(?m)^(?:{'|'.join(SECTIONS)}):\n((?:(?: .*)?(?:\n|\Z))*)")
-_ENTRY = re.compile(r"(?m)^ {4}(\*{0,2}\w+(?:, \*{0,2}\w+)*)(?: \(.*?\))?:(.*(?:\n {5}.*)*)")
+_ENTRY = re.compile(r"(?m)^ {4}(\*{0,2}\w+(?:, \*{0,2}\w+)*)(?: \(.*?\))?:(.*(?:\n+ {5}.*)*)")
 Class = TypeVar("Class", bound=type)
 
 
