@@ -45,6 +45,9 @@ def advanced(streams: np.ndarray, draws: int) -> np.ndarray:
     return streams.astype(np.int64) * pow(48271, draws, 2147483647) % 2147483647
 
 
+PerCopy = tuple[str, Mapping[str, Value]]  # an expression in the signals and `copy`, with the tables that it reads
+
+
 class Circuit:
     """Collects the Brian objects of one simulation, and gives them one clock, shared signals and an order.
 
@@ -73,6 +76,7 @@ class Circuit:
         self.drawn: list[tuple[NeuronGroup, str]] = []  # the parameters that differ between neurons or synapses
         self.silence: dict[str, np.ndarray] = {}  # for a layer that is yet to be built, the neurons that send nothing
         self.stimulate: dict[str, tuple[str, Mapping[str, Value]]] = {}  # and an expression that it adds to its input
+        self.running: PerCopy = ("1", {})  # whether a copy's trial goes on, for a rule that asks
         self.intervened: set[str] = set()  # the layers that took either
         self.watched: set[str] = set()  # the names that are read other than by a monitor or by synapses
         self.checks: list[Callable[[set[str]], None]] = []  # each gets all names that are read, before the run

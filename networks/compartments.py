@@ -37,10 +37,11 @@ class Dynamics:
     persistent: tuple[str, ...] = ()
     step: list[Statement] | None = None  # None for Euler's method
     stepped: frozenset[str] = frozenset()  # the states of that step
+    held_step: list[Statement] | None = None  # the same while its persistent states stand still, if it moves any
 
     @property
     def codes(self) -> list[str]:
-        return [value for _, value in (*self.resting, *self.settling, *(self.step or ()))]
+        return [value for _, value in (*self.resting, *self.settling, *(self.step or ()), *(self.held_step or ()))]
 
     def renamed(self, names: Mapping[str, str]) -> Dynamics:
         def statements(lines: list[Statement]) -> list[Statement]:
@@ -56,6 +57,7 @@ class Dynamics:
             tuple(names.get(name, name) for name in self.persistent),
             None if self.step is None else statements(self.step),
             frozenset(names.get(name, name) for name in self.stepped),
+            None if self.held_step is None else statements(self.held_step),
         )
 
     def joined(self, axon: Dynamics) -> Dynamics:
@@ -102,6 +104,7 @@ def dynamics_of(
     first = rest | compartment.initial_numbers(compartment.values, rest, rng, shape)
     first |= {name: np.broadcast_to(first[name], shape)[0] for name in compartment.persistent if name in first}
     moved = _moved_at_start(equations, "u", start if compartment.threshold is None else "zero")
+    has_step, can_hold = compartment.method != "euler", bool(equations.diff_eq_names & {*compartment.persistent})
     return Dynamics(
         equations,
         values,
@@ -109,8 +112,9 @@ def dynamics_of(
         settling=settling(equations, values, {*compartment.persistent, *compartment.initial}, moved),
         first={name: value for name, value in first.items() if np.any(value)},
         persistent=compartment.persistent,
-        step=None if compartment.method == "euler" else compartment.step(),
+        step=compartment.step() if has_step else None,
         stepped=frozenset(equations.diff_eq_names),
+        held_step=compartment.held_step() if has_step and can_hold else None,
     )
 
 

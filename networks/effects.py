@@ -141,6 +141,11 @@ def _of_learned(graph: Graph, node: Node) -> Iterator[str]:
 
 def _of_surrogate(graph: Graph, node: Node) -> Iterator[str]:
     model = node.model
+    if node.role is Role.HIDDEN and node.has_errors and model.threshold is not None and not model.surrogate:
+        yield (
+            f"'{model.name}' neurons spike, but have no surrogate, so learning takes their rate to rise with f as the "
+            "activation does with u. Say how it rises, as in surrogate='int(f > 0)'."
+        )
     if not model.surrogate or node.rule is None:
         return
     if node.role is Role.MEMORY and (model.threshold is None or surrogate_of(model) != model.surrogate):
@@ -170,6 +175,15 @@ def _of_axon(graph: Graph, node: Node) -> Iterator[str]:
             f"Every layer has the axon of '{model.name}' neurons, so the inputs pass through it too. To leave them as "
             "they are, give a list of models whose last, the output's, has no axon."
         )
+
+
+def _of_traces(network: LayeredNetwork) -> Iterator[str]:
+    for node, traces in network.built[network.graph.output].traces.items():
+        if set(traces.effects["w"]) == {"0"}:
+            yield (
+                f"Nothing that f drives in '{node.model.name}' neurons reaches u, so the readout does not see the "
+                f"input of '{node.name}', and its weights get no gradient. If they spike, add 'u += 1' to the reset."
+            )
 
 
 def _of_parts(graph: Graph, rule: Rule) -> Iterator[str]:
@@ -216,7 +230,7 @@ def _never_set(network: LayeredNetwork, rule: Rule) -> Iterator[str]:
 
 def _messages(network: LayeredNetwork, watched: Collection[str]) -> Iterator[str]:
     graph = network.graph
-    yield from _unread(graph, watched)
+    yield from (*_unread(graph, watched), *_of_traces(network))
     if graph.rule is not None:
         yield from doubts_about(graph.loss, activation_expression(graph.output.activation))
     for node in graph.nodes:

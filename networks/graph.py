@@ -216,6 +216,11 @@ class Graph:
             raise InputError(
                 f"The rule '{rule.name}' reads 'eligibility', which only memory layers keep. Give it as memory_rule."
             )
+        if "delta" in rule.neuronal_names and not rule.output and "feedback" in rule.requested:
+            raise InputError(
+                f"The rule '{rule.name}' defines no error for the output. Add output equations, or give it as "
+                "memory_rule."
+            )
         if self.symmetric and self.loss.lateral and "nudge" in parse(rule.output):
             raise InputError(
                 f"The rule '{rule.name}' nudges each output on its own, but the {self.loss.name} loss couples "

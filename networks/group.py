@@ -28,7 +28,7 @@ from neuron_models.values import Value, as_array
 
 from .circuit import Circuit
 from .compartments import Dynamics
-from .lifetimes import gated, gated_statements
+from .lifetimes import gated, gated_statements, gated_step
 from .scope import Part, Scope
 
 
@@ -119,8 +119,11 @@ class LayerGroup:
             return "euler"
         names = {each.input: f"_{each.input}_held" for each in apart}
         held = [(name, value) for value, name in names.items()]
-        steps = [(name, substitute(value, names)) for each in apart for name, value in each.step or ()]
-        steps = gated_statements(steps, self.saved)
+        steps: list[Statement] = []
+        for each in apart:
+            step = each.step or []
+            step = step if each.held_step is None else gated_step(step, each.held_step, each.stepped)
+            steps += [(name, substitute(value, names)) for name, value in step]
         states = frozenset().union(*(each.stepped for each in apart))
         if complex_variables:
             inputs = {name for name, value in held if value in complex_variables}
@@ -169,7 +172,10 @@ class LayerGroup:
         self.saved = flagged(equations, "persistent") + [n for each in self.dynamics.values() for n in each.persistent]
         equations = gated(without_flag(equations, "persistent"), self.saved)
         if noting := self._noting(at_threshold):
-            equations, cleared = as_equations(equations, "spike : 1"), [*cleared, "spike"]
+            equations, cleared = (
+                as_equations(equations, "spike : 1"),
+                [*cleared, "spike", *(name for name, _ in at_threshold)],
+            )
         complex_variables: set[str] = set()
         if complex_inputs is not None:
             to_split = without(equations, real)

@@ -31,7 +31,7 @@ from .scope import BRIANS_NAMES, Part
 from .written import Written
 
 # What the network works out for a rule that reads it: see `Rule`.
-ON_REQUEST = {"loss", "transit", "outgoing", "sending_slope", "spike"}
+ON_REQUEST = {"loss", "transit", "outgoing", "sending_slope", "spike", "running"}
 SEEN_AS_REAL = ("cost", "slope")  # in a complex network, these see the real part
 
 
@@ -138,7 +138,7 @@ class Layer(LayerGroup):
         assert self.node.axon is not None
         compartment = Compartment.axon(self.node.axon, values, self.circuit.dt)
         gain, self.sent = steady_gain(compartment), "sent"
-        resting_rate = self._resting_rate() if gain and compartment.equations.diff_eq_names else None
+        resting_rate = self._resting_rate(values) if gain and compartment.equations.diff_eq_names else None
         dynamics = dynamics_of(compartment, self.shape, self.rng, resting_input=resting_rate)
         if gain is not None:
             names = {name: f"{name}_of_axon" for name in gain.equations}
@@ -146,10 +146,14 @@ class Layer(LayerGroup):
             dynamics = replace(dynamics, equations=as_equations(dynamics.equations, rename(gain.equations, names)))
         return dynamics.renamed({"r": self.rate})
 
-    def _resting_rate(self) -> np.ndarray | None:
-        if self.neuron is None:
+    def _resting_rate(self, values: Mapping[str, Value]) -> np.ndarray | None:
+        """That of its own neurons, or of the memory whose output it passes on. Inputs and spikes rest at 0."""
+        node, neuron = self.node, self.neuron
+        if node.shows and node.axon is node.shows[0].neuron and node.shown == "u" and not node.shows[0].is_complex:
+            neuron = Compartment.of(node.shows[0].model, values, self.circuit.dt)
+        if neuron is None:
             return None
-        voltage = self.neuron.system(typical=False)(self.neuron.start_point())[..., -1]
+        voltage = neuron.system(typical=False)(neuron.start_point())[..., -1]
         return evaluate(self.activation, as_numbers(self.frame_values) | {"u": voltage})
 
     def _add_neuron(self) -> None:
@@ -302,12 +306,17 @@ class Layer(LayerGroup):
         self.hears_loss = self._wants("loss") or (self._wants("cost") and not is_output)
         if self.hears_loss:
             lines += ["loss : 1", "" if is_output else "cost = loss : 1"]
+        if self._wants("running") and "running" not in self.circuit.shared:
+            expression, tables = self.circuit.running
+            lines.append(f"running = {substitute(expression, {'copy': f'(i // {node.size})'})} : 1 (constant over dt)")
+            self.frame_values |= tables
         if self._wants("transit"):
             self.frame_values["transit"] = self._transit()
         if self._wants("spike"):
             self.notes_spikes = self.spiking is not None
             if node.role is Role.CONSTANT or (node.role is Role.INPUT and (not node.shows or node.shown == "spike")):
-                lines.append(f"spike = {self.outgoing if node.role is Role.INPUT else 0} : 1")
+                arriving = f"heard*{self.rate}" if self.is_silenced else self.rate  # before any axon
+                lines.append(f"spike = {arriving if node.role is Role.INPUT else 0} : 1")
             elif not self.notes_spikes:
                 raise InputError(
                     f"The rule acts on spikes, but '{self.name}' sends none. Give its neurons a threshold, or keep its "

@@ -32,3 +32,19 @@ def gated(equations: Equations, states: Collection[str], gate: str = WHILE_PLAST
 
 def gated_statements(statements: Iterable[Statement], states: Collection[str]) -> list[Statement]:
     return [(n, f"{n} + {WHILE_PLASTIC}*(({value}) - {n})" if n in states else value) for n, value in statements]
+
+
+def gated_step(step: list[Statement], held_step: list[Statement], states: Collection[str]) -> list[Statement]:
+    """A method's `step` while the network learns, and otherwise the `held_step`, in which nothing learned moves.
+
+    It is not enough to hold the learned states afterwards: the others' step would count on their moving.
+    """
+    names = sorted(states)
+    return [
+        *((f"_{name}_before", name) for name in names),
+        *held_step,
+        *((f"_{name}_if_held", name) for name in names),
+        *((name, f"_{name}_before") for name in names),
+        *step,
+        *((name, f"{WHILE_PLASTIC}*{name} + (1 - {WHILE_PLASTIC})*_{name}_if_held") for name in names),
+    ]

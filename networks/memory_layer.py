@@ -101,7 +101,9 @@ class MemoryLayer(Layer):
         self._errors = [f"{node.name}_error" for node in shown] if self.node.has_errors else []
         if not self._errors:
             return []
-        return [*(f"{name} : 1 (linked)" for name in self._errors), f"feedback = {' + '.join(self._errors)} : 1"]
+        feedback = " + ".join(self._errors)
+        feedback = f"heard*({feedback})" if self.is_silenced else feedback
+        return [*(f"{name} : 1 (linked)" for name in self._errors), f"feedback = {feedback} : 1"]
 
     def _gradient_lines(self) -> list[str]:
         """Each copy has the parameters and an optimiser of its own. All follow the batch mean, so they stay equal."""
@@ -228,4 +230,4 @@ class MemoryLayer(Layer):
         lines = [f"mean_{name} = own_grad_{name}_post : 1 (batch mean)" for name in self.variables]
         lines += [f"grad_{name}_post = mean_{name} : 1 (summed)" for name in self.variables]
         mean = self.circuit.connect(f"{self.name}_mean", one, self.group, "\n".join(lines), batch=self.shape[0])
-        self.circuit.place("plasticity", *sorted(mean.sums.values(), key=lambda line: line.side != "synapse"))
+        self.circuit.place("plasticity", *mean.sums.values())

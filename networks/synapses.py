@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -264,10 +265,9 @@ class Synapses:
     def _check_size(self, equations: Equations) -> None:
         """Each trace has a value and a rate of change, and a run keeps two further copies to go back to."""
         traces, (pre, post) = equations.diff_eq_names & set(flagged(equations, "per copy")), self.edge.shape
-        count, remedy = self.graph.batch * pre * post, "Use a smaller batch or fewer neurons."
-        what = (
-            f"The {len(traces)} traces of '{self.edge.name}', each of {self.graph.batch} x {pre:,} x {post:,} values,"
-        )
+        shape = (self.graph.batch, pre, post) if self._listed is None else (self.graph.batch, int(self._listed.sum()))
+        count, remedy = math.prod(shape), "Use a smaller batch or fewer neurons."
+        what = f"The {len(traces)} traces of '{self.edge.name}', each of {' x '.join(f'{n:,}' for n in shape)} values,"
         needed = 6 * len(traces) * count * np.dtype(prefs.core.default_float_dtype).itemsize
         self.circuit.reserve(needed, what, remedy)
         if traces and count >= 2**31:
@@ -356,8 +356,7 @@ class Synapses:
     def schedule_plasticity(self) -> None:
         """All rates of change are computed before any state moves."""
         circuit, group, limits = self.circuit, self.group, self.limits
-        for side in ("copy", "synapse"):
-            circuit.place("plasticity", *(line for line in group.sums.values() if line.side == side))
+        circuit.place("plasticity", *(line for line in group.sums.values() if line.side in ("copy", "synapse")))
         circuit.place("plasticity", group.state_updater)
         if group.copies is not group:
             circuit.place("plasticity", group.copies.state_updater)

@@ -15,7 +15,7 @@ from brian2.units.fundamentalunits import DIMENSIONLESS
 from . import rest
 from .complex_numbers import split_complex, split_statements
 from .definition import Definition
-from .editing import as_text, without_flag, zero_of
+from .editing import as_parameter, as_text, without_flag, zero_of
 from .errors import InputError, warn
 from .integration import Method, step_statements
 from .numeric import Numbers, System, evaluate
@@ -103,6 +103,11 @@ class Compartment:
 
     def step(self) -> list[Statement]:
         return step_statements(self.equations, self.values, self.method)
+
+    def held_step(self) -> list[Statement]:
+        """The step of the other states, while the persistent ones stand still."""
+        lines = [as_parameter(line) if name in self.persistent else line for name, line in self.equations.items()]
+        return step_statements(Equations(lines), self.values, self.method)
 
     def flow(self, stepped: bool = False) -> Flow:
         """What the derivation works on; if `stepped`, the steps of its method."""

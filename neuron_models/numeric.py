@@ -94,7 +94,8 @@ class System:
         self.values = values
         self.states = sorted(equations.diff_eq_names - values.keys())
         quiet = dict.fromkeys(equations.stochastic_variables, 0.0)
-        self.numbers = as_numbers({"t": 0.0, "dt": dt, "not_refractory": 1, "f_im": 0, **quiet, **values})
+        at_rest = {"t": 0.0, "not_refractory": 1, "lastspike": -1e4, "f_im": 0}
+        self.numbers = as_numbers({**at_rest, "dt": dt, **quiet, **values})
         self.shape = np.broadcast_shapes(*(np.shape(value) for value in self.numbers.values()))
         self.sizes = np.array([*(self._size(name, values) for name in self.states), 1.0])
         self._subexpressions = [line for line in equations.ordered if line.type == SUBEXPRESSION]

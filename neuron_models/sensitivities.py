@@ -24,6 +24,7 @@ from .editing import (
     fresh,
     only,
     reads,
+    rename,
     subexpression,
     substitute,
     unit_of,
@@ -53,6 +54,11 @@ def _check(model: Definition) -> None:
             raise InputError(
                 f"'{name}' is random and depends on what is learned. Draw the number in a line of its own."
             )
+
+
+def _terms(table: Mapping[tuple[str, str], str], row: str, changes: Mapping[str, str], side: str = "") -> list[str]:
+    """Of the chain rule: each derivative of `row` in the table, times the change of its cause."""
+    return [f"{table[row, k]}{side}*{v}".removesuffix("*1") for k, v in changes.items() if (row, k) in table]
 
 
 class Sensitivities:
@@ -96,7 +102,7 @@ class Sensitivities:
         self.jumps: dict[tuple[str, str], str] = {}
         self.at_threshold: list[Statement] = []
         self._of_spikes = self._derive_spikes() if model.threshold is not None else Equations("")
-        needed = self._partials.as_equations(*self.partials.values())
+        needed = rename(self._partials.as_equations(*self.partials.values()), self._awake_in_this_step())
         self.derivatives = as_equations(
             Equations([changed(x, flags=[STORED]) for x in needed.values()]), self._of_spikes
         )
@@ -188,6 +194,16 @@ class Sensitivities:
             lines.append(SingleEquation(PARAMETER, name, dimension))
         return Equations(lines)
 
+    def _awake_in_this_step(self) -> dict[str, str]:
+        """Brian renews `not_refractory` as the states move. The derivatives come before that, and work it out."""
+        period = self.model.refractory
+        if period is False:
+            return {}
+        if isinstance(period, str) and self._flow.dimension_of(period).is_dimensionless:
+            return {"not_refractory": f"(not_refractory or not ({period}))"}
+        period = period if isinstance(period, str) else f"{float(period)!r}*second"
+        return {"not_refractory": f"(timestep(t - lastspike, dt) >= timestep({period}, dt))"}
+
     def _behind(self, *names: str) -> Equations:
         """The lines from which some derivatives are worked out."""
         lines = as_equations(self._flow.equations, self._partials.as_equations(*names))
@@ -231,41 +247,41 @@ class Sensitivities:
                 changes[state] = f"({change})"
         return {state: change for state, change in changes.items() if state != by}
 
+    def _source_traces(self, traces: Mapping[str, str], by: str) -> Equations:
+        """Those of the given states, as the presynaptic neuron keeps them."""
+        driven, dimensions = {**traces, by: self.arriving}, self._flow.equations.dimensions
+        own = Equations(
+            [differential(traces[s], " + ".join(_terms(self.partials, s, driven)), dimensions[s]) for s in traces]
+        )
+        return as_equations(own, self._behind(*sorted(own.identifiers & set(self.partials.values()))))
+
     def _traces(self, cause: str, by: str) -> Equations:
         """The sensitivities of all states that a parameter or a weight reaches."""
-        is_weight, reached = cause in self.inputs, self._reached(by)
+        is_weight, reached, dimensions = cause in self.inputs, self._reached(by), self._flow.equations.dimensions
         stem, side = "S" if cause == "w" else f"S_{cause}", "_post" if is_weight else ""
         traces = {s: self._flow.new_name(stem if s == "u" else f"{stem}_of_{s}") for s in reached}
         self.traced |= {trace: state for state, trace in traces.items()}
-        dimensions, shared = self._flow.equations.dimensions, self._in_source(reached) if is_weight else []
-
-        def total(table: Mapping[tuple[str, str], str], row: str, changes: Mapping[str, str], side: str) -> list[str]:
-            return [f"{table[row, k]}{side}*{v}".removesuffix("*1") for k, v in changes.items() if (row, k) in table]
-
-        if shared:
-            driven = {state: traces[state] for state in shared} | {by: self.arriving}
-            own = [
-                differential(traces[s], " + ".join(total(self.partials, s, driven, "")), dimensions[s]) for s in shared
-            ]
-            used = Equations(own).identifiers & set(self.partials.values())
-            self.source = as_equations(Equations(own), self._behind(*sorted(used)))
         self.at_start += [(traces[state], change) for state, change in self._starts(by).items()]
+        shared = self._in_source(reached) if is_weight else []
+        if shared:
+            self.source = self._source_traces({state: traces[state] for state in shared}, by)
+
+        # What each state has changed by, before and after the last step's reset.
         before = {s: f"{trace}_pre" if s in shared else trace for s, trace in traces.items()}
         before[by] = "r_pre" if is_weight else "1"
         after, leaps, lines = dict(before), {}, []
         for state in reached:
-            if terms := total(self.jumps, state, before, side):
+            if terms := _terms(self.jumps, state, before, side):
                 leaps[state] = self._flow.new_name(f"{traces[state]}_jump")
                 lines.append(subexpression(leaps[state], " + ".join(terms), dimensions[state]))
                 after[state] = f"({traces[state]} + {leaps[state]})"
-        for state in reached:
-            if state not in shared:
-                terms = total(self.partials, state, after, side) + ([f"{leaps[state]}/dt"] if state in leaps else [])
-                lines.append(
-                    differential(traces[state], " + ".join(terms), dimensions[state], *["per copy"] * is_weight)
-                )
+
+        flags = ["per copy"] if is_weight else []
+        for state in (state for state in reached if state not in shared):
+            terms = _terms(self.partials, state, after, side) + ([f"{leaps[state]}/dt"] if state in leaps else [])
+            lines.append(differential(traces[state], " + ".join(terms), dimensions[state], *flags))
         self.effects[cause] = [
-            after.get(u, "0") if u in self.states else " + ".join(total(self.partials, u, after, side)) or "0"
+            after.get(u, "0") if u in self.states else " + ".join(_terms(self.partials, u, after, side)) or "0"
             for u in self.outputs
         ]
         return Equations(lines)
@@ -274,7 +290,7 @@ class Sensitivities:
         """For each weight, how much each output would come to change with its input, if that were held."""
         gains = {}
         for weight, by in self.inputs.items():
-            found = [self._partials.steady_gain(self.states, by, output) for output in self.outputs]
+            found = [self._partials.steady_gain(self.states, by, output, self.jumps) for output in self.outputs]
             if None in found:
                 raise InputError(
                     f"'{self.model.name}' neurons integrate without a leak, so they have no steady gain through which "

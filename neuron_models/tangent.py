@@ -201,11 +201,19 @@ class Partials:
         common = sympy.Mul(*set.intersection(*factors)) if factors and is_rate else 1
         return [0 if not name else str_to_sympy(name) if common == 1 else written[name] / common for name in names]
 
-    def steady_gain(self, states: Sequence[str], cause: str, output: str) -> str | None:
-        """By how much the output would come to change with a lasting change of the cause; None without a leak."""
+    def steady_gain(
+        self, states: Sequence[str], cause: str, output: str, jumps: Mapping[tuple[str, str], str] | None = None
+    ) -> str | None:
+        """By how much the output would come to change with a lasting change of the cause; None without a leak.
+
+        `jumps` names the derivatives of what resets add to the states in each step.
+        """
         causes, settled = [*states, cause], []
         if states:
-            rates = sympy.Matrix([self._row(state, causes, is_rate=True) for state in states])
+            rates = sympy.Matrix([self._row(state, causes, is_rate=not jumps) for state in states])
+            for (state, by), name in (jumps or {}).items():
+                if by in causes:
+                    rates[states.index(state), causes.index(by)] += str_to_sympy(f"{name}/dt")
             try:
                 settled = list(rates[:, :-1].LUsolve(-rates[:, -1]))
             except ValueError:

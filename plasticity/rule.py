@@ -35,10 +35,11 @@ class Rule(Printable):
 
     Each part is a string of Brian equations, and is empty by default. Those of layers may use the voltage `u`, its
     input `f`, the rate `r`, what the layer sends (`outgoing`: `r`, times any gain of the axon), the derivative `slope`
-    of that, the loss's derivative `cost_slope` (in the output only), the present `loss` of this copy of the batch, and
-    signals such as `training` (1 or 0). None of these has a unit. A rule with a parameter `omega` may use `transit`,
-    the time that a sine of that angular velocity takes from the output's input to the layer's voltage. The states of
-    layers start each sequence at 0, unless they have the flag `(persistent)`.
+    of that, the loss's derivative `cost_slope` (in the output only), the present `loss` of this copy of the batch,
+    `running` (0 after the end of this copy's trial, and otherwise 1), and signals such as `training` (1 or 0). None of
+    these has a unit. A rule with a parameter `omega` may use `transit`, the time that a sine of that angular velocity
+    takes from the output's input to the layer's voltage. The states of layers start each sequence at 0, unless they
+    have the flag `(persistent)`.
 
     Args:
         hidden: The equations of each hidden layer. A rule with errors defines either the error `delta` itself, or
@@ -91,7 +92,7 @@ class Rule(Printable):
         check_finite(self.parameters)
         self._check_names()
         if "delta" in self.neuronal_names:
-            for part in ("hidden",) if self.reads_eligibility else ("hidden", "output"):
+            for part in ("hidden",) if self._is_for_memory else ("hidden", "output"):
                 if not {"f_delta", "delta"} & (
                     parse(getattr(self, part)).names | parse(self.everywhere).names | self.sums
                 ):
@@ -136,6 +137,11 @@ class Rule(Printable):
     @property
     def reads_eligibility(self) -> bool:
         return "eligibility" in self.synaptic.identifiers - self.names
+
+    @property
+    def _is_for_memory(self) -> bool:
+        """Whether it reads what only a memory layer gives: traces, or a `feedback` that it does not sum itself."""
+        return self.reads_eligibility or (not self.output and "feedback" in self.requested)
 
     @property
     def is_supervised(self) -> bool:

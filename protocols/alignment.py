@@ -151,6 +151,8 @@ class _Repeater:
         circuit.check_lines()
         self._feeder = circuit.objects.pop("feeder", None)  # it has a clock of its own, so it is called from here
         self._network = circuit.network()
+        if self._feeder is not None:
+            self._feeder._network = self._feeder.id  # or Brian would warn that it never ran
         self._network.remove([obj for obj in circuit.objects.values() if isinstance(obj, EventMonitor | StateMonitor)])
         for obj in self._network.sorted_objects:
             obj.active &= not obj.name.endswith(("_limits", "_keep_stable"))

@@ -188,7 +188,7 @@ class Window:
     """The frames in which the training trials had their label, and from which the label of a new trial is read."""
 
     frames: np.ndarray  # whether most trials that reach so far have a label there
-    counted_from: str = "end"  # or "start"; or "varies", if no one window fits all trials, and then from the end
+    counted_from: str = "end"  # or "start"; or from the end, though "either" would fit all trials, or it "varies"
 
     @classmethod
     def of(cls, labelled: np.ndarray, lengths: np.ndarray) -> Window:
@@ -197,9 +197,10 @@ class Window:
         for counted_from, mask in (("end", _from_the_end(labelled, lengths)), ("start", labelled)):
             shares = mask.sum(axis=0) / np.maximum(running.sum(axis=0), 1)
             candidates.append(cls((shares >= shares.max() / 2)[: lengths.max()], counted_from))
-            if (candidates[-1].over(lengths, labelled.shape[1]) == labelled).all():
-                return candidates[-1]
-        return replace(candidates[0], counted_from="varies")
+        fitting = [each for each in candidates if (each.over(lengths, labelled.shape[1]) == labelled).all()]
+        if len(fitting) == 2 and not fitting[0].frames[0]:  # a label in the last frame is taken to belong to the end
+            return replace(fitting[0], counted_from="either")
+        return fitting[0] if fitting else replace(candidates[0], counted_from="varies")
 
     def over(self, lengths: np.ndarray, frames: int) -> np.ndarray:
         """(trial, time), for trials of these lengths."""
@@ -324,6 +325,12 @@ class Coding:
             warn(
                 "The training trials had their labels in different frames, so the answer to a new trial is read from "
                 "the most usual ones. To choose the frames, give evaluate() a label for each, and -1 for the others."
+            )
+        if self.window.counted_from == "either" and (data.lengths != len(self.window.frames)).any():
+            warn(
+                f"The training trials had {len(self.window.frames)} frames, and labels only in some. In "
+                "trials of another length, the answer is read as far from the end. If the labels were timed from the "
+                "start, give evaluate() a label for each frame, and -1 for the others."
             )
         usual = self.window.over(data.lengths, data.frames) & data.last(last)[:, :, 0]
         return np.asarray(usual | (~usual.any(axis=1, keepdims=True) & data.last(1)[:, :, 0]))

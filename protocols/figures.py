@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import itertools
 import os
+import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from neuron_models.errors import InputError, unknown
@@ -68,34 +70,48 @@ def shades(count: int) -> list[Any]:
     return list(colormaps["viridis"](np.linspace(0.05, 0.85, count)))
 
 
-def styled(results: Sequence[Result]) -> Iterator[tuple[Result, dict[str, Any]]]:
-    """Each result with its line's colour, style and label. Labels name the settings that differ."""
-    settings = [result.settings for result in results]
+def _differences(results: Sequence[Result]) -> list[list[str]]:
+    """For each result, the settings in which they differ, such as "frame = 6 ms"."""
+    unnamed = ("neuron", "equations", "weights", "data", "test")
     shown = [
-        {
-            k: written(v, ",") or "none"
-            for k, v in each.items()
-            if k not in ("neuron", "equations", "weights", "data", "test")
-        }
-        for each in settings
+        {key: written(value, ",") or "none" for key, value in result.settings.items() if key not in unnamed}
+        for result in results
     ]
     differing = [key for key in shown[0] if len({each.get(key) for each in shown}) > 1]
-    spare, colours = itertools.cycle(OTHER_COLOURS), dict(COLOURS)
-    seen: list[str] = []
-    for result, values in zip(results, shown, strict=True):
-        name = result.label
-        if name not in colours:
+    texts = [[f"{key} = {each[key]}" for key in differing if each.get(key, "None") != "None"] for each in shown]
+    return [[re.sub(r"(?<=\d)\.(?= )", "", text) for text in each] for each in texts]  # Brian writes "6. ms"
+
+
+def styled(results: Sequence[Result]) -> Iterator[tuple[Result, dict[str, Any]]]:
+    """Each result with its line's colour, style and label. Labels name the settings that differ.
+
+    Each neuron model has its colour. If all results have the same model, colours tell the results apart instead.
+    """
+    names = [result.label for result in results]
+    spare, colours, is_one_model = itertools.cycle(OTHER_COLOURS), dict(COLOURS), len(set(names)) == 1
+    for place, (result, differences) in enumerate(zip(results, _differences(results), strict=True)):
+        name = names[place]
+        if name not in colours or (is_one_model and place):
             colours[name] = next(spare)
-        label = ", ".join([name, *(f"{key} = {values[key]}" for key in differing if values.get(key, "None") != "None")])
-        yield (
-            result,
-            {
-                "color": colours[name],
-                "linestyle": LINE_STYLES[seen.count(name) % len(LINE_STYLES)],
-                "label": plain_text(label),
-            },
-        )
-        seen.append(name)
+        repeat = place // (len(OTHER_COLOURS) + (name in COLOURS)) if is_one_model else names[:place].count(name)
+        label = ", ".join(differences if is_one_model and differences else [name, *differences])
+        line = LINE_STYLES[repeat % len(LINE_STYLES)]
+        yield result, {"color": colours[name], "linestyle": line, "label": plain_text(label)}
+
+
+def log_scale(ax: Any) -> None:
+    """For the y axis, once it has its curves. A narrow range gets plain numbers, in place of 6 × 10²."""
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    if high < 100 * low and low > 1e-3 and high < 1e5:
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high > 5 * low else "all"))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _count_along_x(ax: Any, values: Any) -> None:
+    if np.all(np.asarray(values) % 1 == 0):
+        ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 
 
 def plain_text(text: object) -> str:
@@ -123,11 +139,10 @@ def learning_curves(
             marker="." if result[along].size < 15 else None,
             **style,
         )
-    ax.set(
-        xlabel=along.rpartition("_")[2],
-        ylabel=ylabel,
-        yscale="log" if any(result[along].size for result in results) else "linear",
-    )
+    ax.set(xlabel=along.rpartition("_")[2], ylabel=ylabel)
+    if any(result[along].size for result in results):
+        log_scale(ax)
+        _count_along_x(ax, np.concatenate([result[along] for result in results]))
     if max(map(len, ax.get_legend_handles_labels()[1])) > 24:  # too wide to find room among the curves
         legend(ax, loc="lower left", bbox_to_anchor=(0, 1))
     else:
@@ -190,6 +205,10 @@ def _sweep_metric(data: xr.Dataset, metric: str | None) -> str:
     return metric or usual[0]
 
 
+def _in_words(metric: str) -> str:
+    return " ".join({"nmse": "NMSE", "mse": "MSE", "r2": "R²"}.get(word, word) for word in metric.split("_"))
+
+
 def plot_sweep(data: xr.Dataset, metric: str | None = None, ax: Any = None) -> Any:
     """Against the first swept setting that is a number, with a line for each combination of the others."""
     metric, swept = _sweep_metric(data, metric), list(map(str, data["run"].dims))
@@ -217,7 +236,7 @@ def plot_sweep(data: xr.Dataset, metric: str | None = None, ax: Any = None) -> A
     if (chance := metric.replace("test_", "chance_")) != metric and chance in data:
         chance_line(axes[0], float(data[chance].mean()))
     unit = data[along].attrs.get("units", "1")
-    axes[0].set(xlabel=plain_text(along) + ("" if unit == "1" else f" ({unit})"), ylabel=metric.replace("_", " "))
+    axes[0].set(xlabel=plain_text(along) + ("" if unit == "1" else f" ({unit})"), ylabel=_in_words(metric))
     if not is_number:
         texts = [plain_text(textwrap.shorten(str(label), 20, placeholder="…")) for label in labels]
         axes[0].set_xticks(x, texts, rotation=30 * (sum(map(len, texts)) > 40))
@@ -239,11 +258,9 @@ def _sweep_curves(data: xr.Dataset, varied: Sequence[str], ax: Any) -> None:
         label = plain_text(", ".join(f"{name} = {value}" for name, value in chosen.items()) or "mean")
         colour = COLOURS.get(chosen["neuron"], shade) if list(varied) == ["neuron"] else shade
         _spread(ax, data[along].values, runs, color=colour, label=label)
-    ax.set(
-        xlabel=along.rpartition("_")[2],
-        ylabel="training loss" if loss == "train_loss" else "held-out loss",
-        yscale="log",
-    )
+    ax.set(xlabel=along.rpartition("_")[2], ylabel="training loss" if loss == "train_loss" else "held-out loss")
+    log_scale(ax)
+    _count_along_x(ax, data[along])
     if len(points) <= 10:
         legend(ax)
 

@@ -16,7 +16,8 @@ import numpy as np
 from brian2 import Quantity, TimedArray, second
 
 from networks import Circuit
-from neuron_models.editing import as_equations, as_text, fresh, substitute
+from networks.circuit import PerCopy
+from neuron_models.editing import as_equations, as_text, fresh, identifiers, substitute
 from neuron_models.errors import InputError, unknown
 from neuron_models.values import Value
 
@@ -40,13 +41,19 @@ SIGNALS = """
     ending = closing*int((sequence + 1) % epoch_sequences == 0)                               : 1
     readout_step = (sequence_step + frame_steps - memory_steps) % frame_steps                 : integer
     plastic = may_learn*training*int(sequence_step >= warm_up_steps and readout_step >= pause_steps) : 1
-    progress = clip(t/training_time, 0, 1)                                                    : 1
     answer_step = sequence_step - answer_latency                                              : integer
     answering = int(answer_step >= settle_steps and answer_step < present_frames*frame_steps) : 1
     scoring = answering*int((answer_step + 1) % frame_steps == 0)                             : 1
     tracing = int(sequence >= first_traced)                                                   : 1
 """
-UPDATING = "updating = may_learn*training*closing : 1\n"  # the optimiser then takes one step for each sequence
+# For each choice of `update_every`. With `updating`, the optimiser takes one step at the end of each sequence.
+UPDATES = {
+    "step": "progress = clip(t/training_time, 0, 1) : 1\n",
+    "trial": """
+    progress = clip(sequence*sequence_steps*dt/training_time, 0, 1) : 1
+    updating = may_learn*training*closing                           : 1
+""",
+}
 # The manual's names. Any other gives way to a signal or a constant of the user's.
 PUBLIC = {
     *("sequence", "sequence_step", "elapsed", "starting", "ending", "training", "plastic", "progress", "scoring"),
@@ -109,6 +116,14 @@ class Schedule:
     def training_steps(self) -> int:
         return self.training * self.sequence_steps
 
+    def start_of(self, sequence: int) -> int:
+        tested = max(sequence - self.training, 0)
+        return (sequence - tested) * self.sequence_steps + tested * self.test_sequence_steps
+
+    def sequence_at(self, step: int) -> int:
+        tested = max(step - self.training_steps, 0)
+        return (step - tested) // self.sequence_steps + tested // self.test_sequence_steps
+
     def constants(self, dt: Quantity, learns: bool) -> dict[str, Value]:
         return {
             "training_sequences": self.training,
@@ -153,8 +168,14 @@ class Schedule:
         ours, theirs = {*as_equations(SIGNALS).names, *constants}, {*as_equations(as_text(signals)).names, *own}
         names = {name: fresh(name, ours | theirs) for name in (ours & theirs) - PUBLIC}
         constants = {names.get(name, name): value for name, value in constants.items()}
-        text = SIGNALS + (UPDATING if getattr(settings, "update_every", "step") == "trial" else "")
+        text = SIGNALS + UPDATES.get(getattr(settings, "update_every", "step"), UPDATES["step"])
         return Stage(settings, substitute(text, names) + signals, constants | own, self)
+
+
+def within(steps: np.ndarray) -> PerCopy:
+    """An expression that is 1 for the first so many steps of each (sequence, copy)."""
+    table = {"trial_steps": TimedArray(steps.astype(float), 1 * second)}
+    return "int(sequence_step < trial_steps(sequence*second, copy))", table
 
 
 class Stage(Circuit):
@@ -197,10 +218,15 @@ class Stage(Circuit):
             )
         late = schedule.arrivals.get(name, (0, 0))[0]
         frame, times = schedule.frame_after(late), max(schedule.frames, schedule.test_frames)
+        elapsed = f"(elapsed - {late}*dt)"
         if schedule.series is not None:
             frame, times = f"(sequence - {schedule.series.start})", len(schedule.series)
+            elapsed = f"({frame}*{schedule.test_sequence_steps}*dt + {elapsed})"
         if isinstance(given, str):
-            return substitute(given, {"frame": frame, "elapsed": f"(elapsed - {late}*dt)"}), {}
+            clocks = {"frame": frame, "elapsed": elapsed}
+            if (late or schedule.series) and clocks.keys() & identifiers(given):
+                given = f"({given})*int(frame >= 0)"  # as an array does, it waits for the first frame to arrive
+            return substitute(given, clocks), {}
         if len(given) == 1:
             return "stimulus_table(0*second, i)", {"stimulus_table": TimedArray(given, 1 * second)}
         if len(given) != times:

@@ -1,10 +1,13 @@
 """Hypothesis strategies for neurons, wirings, rules, optimisers and protocols, as users might write them."""
 
+import os
 import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 from brian2 import ms, mV
+from hypothesis import Phase
+from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 
 from networks import Connection
@@ -15,7 +18,14 @@ from protocols import fit, teacher_student, trials
 # Each has a slope below 1, so that a neuron made of them has one stable steady state.
 OF_INPUT = ["f", "tanh(f)", "1/(1 + exp(-2*f))", "0.3*f*(2 - a)/(1 + f**2)", "log(1 + exp(f))", "f/sqrt(1 + f**2)"]
 OF_STATE = ["{}", "tanh({})", "sin({})", "exp(-{}**2)", "{}/(1 + abs({}))", "1/exprel(-{})"]
+OF_STATE += ["0.5*tanh({})*cos({})", "tanh(0.5*{})**2*sin(0.5*{})"]
 OUTPUTS = ["{}", "tanh({})", "0.5*{} + 0.2*sin(a)", "clip({} + 3, 0, inf)**0.5"]
+
+
+def examples(quick):
+    """So many seeded ones; or as many fresh ones as the variable EXAMPLES says."""
+    count = int(os.environ.get("EXAMPLES", quick))
+    return hypothesis_settings(max_examples=count, derandomize=count == quick, phases=[Phase.generate], print_blob=True)
 
 
 @dataclass(frozen=True)

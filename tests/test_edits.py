@@ -11,7 +11,7 @@ from conftest import on
 from networks import Circuit, Connection, FeedforwardNetwork, MemoryNetwork
 from neuron_models import INSTANTANEOUS, LEAKY, PROSPECTIVE, InputError, NeuronModel
 from plasticity import ADAM, BP, EPROP, SGD, Loss, Optimiser, Rule
-from protocols import alignment, teacher_student, trials
+from protocols import alignment, response, teacher_student, trials
 
 SLOW = NeuronModel("du/dt = (f - u)/(5*ms) : 1")
 DATA = np.random.default_rng(0).normal(size=(4, 6, 2)), np.arange(4) % 2
@@ -139,3 +139,33 @@ def test_a_protocol_gives_an_optimiser_its_rate_and_names_rates_taken_for_spikes
     assert teacher_student(optimiser=own, learning_rate=0.02, **short).metrics["learning_rate"] == 0.02
     with pytest.warns(UserWarning, match="the inputs are rates"):
         teacher_student(rule=Rule(on_pre="w += 0.01"), **short)
+
+
+@pytest.mark.parametrize("method", ["exact", "rk4"])
+def test_a_method_does_not_count_on_a_state_that_is_held(method):
+    drifting = NeuronModel("du/dt = (f - c - u)/(5*ms) : 1\ndc/dt = (1000 - c)/second : 1 (persistent)", method=method)
+    with on("runtime"):
+        circuit = Circuit(signals="plastic = int(t_in_timesteps < 1) : 1")
+        options = {"rule": None, "optimiser": None, "weights": [np.zeros((1, 1))]}
+        layer = FeedforwardNetwork(circuit, [1, 1], drifting, **options).layers[1]
+        circuit.network().run(2 * ms, namespace={})
+    after_ramp = 4 - 5 * np.exp(-0.2)
+    assert (layer.c[0], layer.u[0]) == pytest.approx((1, -1 + (after_ramp + 1) * np.exp(-0.2)), abs=1e-3)
+
+
+def test_a_memorys_axon_rests_with_its_neuron():
+    model = NeuronModel("du/dt = (0.5 + f - u)/(5*ms) : 1", axon="dp/dt = (r - p)/(9*ms) : 1\nsent = p*r : 1")
+    result = trials(DATA, memory_neuron=model, recurrent=True, record="relay1.p", **TINY, backend="numpy")
+    np.testing.assert_allclose(result["relay1.p"][:, 0], 0.5, atol=1e-6)
+
+
+def test_a_response_waits_for_the_way_to_its_offset():
+    shunted = NeuronModel("du/dt = (f*(2 - u) - u)/(10*ms) : 1", method="exponential_euler")
+    result = response(shunted, frequencies=[10], offset=4, amplitude=1e-4, dt="1 ms", backend="numpy", progress=False)
+    turn = 2 * np.pi * 10e-3
+    assert 1e3 * result.metrics["slow_lag"] == pytest.approx(np.angle(np.exp(1j * turn) - np.exp(-0.5)) / turn, 1e-4)
+
+
+def test_a_trace_of_each_copy_reads_this_steps_gradient():
+    rule = BP.with_equations(synapses="dseen/dt = (grad*r_pre - seen)/dt : 1 (per copy)")
+    assert ran((1, 1), rule=rule, batch=2, steps=1).synapses[0].copies.seen[:] == pytest.approx(1)

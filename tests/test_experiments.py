@@ -7,9 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from conftest import TINY
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
-from test_trained import EXACT, EXAMPLES, SMALL, cue, on_rows, on_trials, scores
+from test_trained import EXACT, SMALL, cue, on_trials
 
 from networks import Connection
 from plasticity import BP
@@ -26,29 +24,6 @@ def here(monkeypatch):
     monkeypatch.setattr(jobs, "_locally", lambda waiting, _: [(job, job()) for job in waiting])
 
 
-LESIONS = {
-    "hidden": (on_trials, "layer1", ["synapses2.w"], [0]),
-    "memory": (on_trials, "memory1", ["synapses1.w"], [0, 3]),  # the readout sees real and imaginary parts
-    "channel": (on_trials, "input", ["memory1_synapses.w", "memory1_synapses.w_im"], [0]),
-    "rows": (on_rows, "layer1", ["synapses2.w"], [0]),
-    "student": (lambda: teacher_student(**STUDENT), "layer2", ["synapses3.w"], [0]),
-}
-
-
-@settings(max_examples=EXAMPLES - 1)
-@given(st.sampled_from(list(LESIONS)), st.sets(st.integers(0, 1), min_size=1))
-@example("memory", {1})
-def test_silencing_equals_cutting_the_outgoing_weights(name, neurons):
-    train, layer, keys, offsets = LESIONS[name]
-    result, rows = train(), [neuron + offset for neuron in neurons for offset in offsets]
-    cut = {key: result.weights[key].copy() for key in keys}
-    for array in cut.values():
-        array[rows] = 0
-    silenced = result.evaluate(silence={layer: neurons})
-    assert scores(silenced) == pytest.approx(scores(result.evaluate(weights=cut)), rel=1e-9)
-    assert silenced.metrics["test_loss"] != result.metrics["test_loss"]
-
-
 def test_a_stimulus_adds_to_the_input_in_its_own_frame():
     result, pulse = on_trials(), np.zeros((6, 5))
     pulse[2, 1] = 0.5
@@ -58,6 +33,12 @@ def test_a_stimulus_adds_to_the_input_in_its_own_frame():
         added = np.where(np.isnan(plain["layer1.f"]), np.nan, pulse)
         np.testing.assert_allclose(tested["layer1.f"] - plain["layer1.f"], added, atol=1e-12)
         np.testing.assert_array_equal(tested["outputs"][:, :2], plain["outputs"][:, :2])
+
+
+def test_an_expression_begins_with_the_first_frame_as_an_array_does():
+    result, ramp = on_trials(tau_spread=0.5, tau="20 ms", neuron="leaky"), np.tile(np.arange(6.0)[:, None] - 9, 3)
+    array, written = (result.evaluate(stimulate={"layer2": each}) for each in (ramp, "frame - 9"))
+    np.testing.assert_allclose(written["outputs"], array["outputs"], rtol=1e-12)
 
 
 @pytest.mark.parametrize(

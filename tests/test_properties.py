@@ -1,6 +1,5 @@
 """What holds for any neuron, wiring, rule, optimiser and protocol. For thousands of examples, set EXAMPLES."""
 
-import os
 import re
 import warnings
 from dataclasses import replace
@@ -9,8 +8,8 @@ import numpy as np
 import pytest
 from brian2 import StateMonitor, ms
 from conftest import on
-from generated import neurons, renamed, runs, text_fields, wirings
-from hypothesis import Phase, given, settings
+from generated import examples, neurons, renamed, runs, text_fields, wirings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from networks import Circuit, FeedforwardNetwork
@@ -22,11 +21,6 @@ from protocols import DivergedError
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 X, Y = np.random.default_rng(0).normal(size=(2, 2, 2))
-
-
-def examples(quick):
-    count = int(os.environ.get("EXAMPLES", quick))
-    return settings(max_examples=count, derandomize=count == quick, phases=[Phase.generate], print_blob=True)
 
 
 def numbers(result):

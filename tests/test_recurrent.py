@@ -6,14 +6,16 @@ import brian2 as b2
 import numpy as np
 import pytest
 from brian2 import ms
-from conftest import cosine, finite_difference, on
+from conftest import finite_difference, on
 from generated import neurons
 from hypothesis import Phase, given, settings
 
 from networks import Circuit, Connection, FeedforwardNetwork, MemoryNetwork
 from neuron_models import ALIF, INSTANTANEOUS, RATE, InputError, NeuronModel
+from neuron_models.sensitivities import Sensitivities
 from plasticity import EPROP, FA, SGD, Rule
 from protocols import Spikes, alignment, load, plot_raster, trials
+from protocols.tasks.feeding import Stream
 
 HELD = SGD.with_parameters(learning_rate=0)
 STEPS = 40
@@ -89,12 +91,12 @@ def test_a_rate_memory_keeps_one_trace_for_each_source_and_its_rule_can_be_edite
     _, _, found = summed_updates(RATE, inputs, 3, memory_rule=edited)
     assert (
         circuit.objects["memory1_memory1"].model.diff_eq_names == {"w"}
-        and "S_for_memory1" in circuit.objects["relay1"].equations
+        and "S_of_v_for_memory1" in circuit.objects["relay1"].equations
     )
     for mine, usual, w in zip(found, plain, weights, strict=False):
         np.testing.assert_allclose(mine, 2 * usual + STEPS * w)
-    _, _, random = summed_updates(RATE, inputs, 3, rule=FA)
-    assert abs(cosine(random[0], plain[0])) < 0.999
+    circuit, _, random = summed_updates(RATE, inputs, 3, rule=FA)
+    np.testing.assert_allclose(random[0], plain[0] * circuit.objects["synapses1"].B[:] / weights[2].ravel())
 
 
 def test_traces_that_cannot_fit_are_refused_with_their_size():
@@ -155,11 +157,12 @@ def test_spikes_go_in_as_counts_and_come_out_as_counts(spiking):
     rng = np.random.default_rng([0, 12])
     for shown, length in zip(spiking["input.r"].values, spiking["lengths"].values, strict=True):
         spikes, label = burst(rng)
-        np.testing.assert_array_equal(
-            shown[:length, label], np.bincount((spikes.times / ms).astype(int), minlength=length)
-        )
+        counts = np.bincount((spikes.times / ms).astype(int), minlength=length)
+        np.testing.assert_array_equal(shown[:length], np.outer(counts, np.arange(2) == label))
     u, counts = (spiking[f"memory1.{name}"].values for name in ("u", "spikes"))
-    assert np.nansum(counts) > 3 and plot_raster(spiking).axes
+    assert np.nansum(counts) > 3
+    ticks = np.array(plot_raster(spiking).axes[0].collections[0].get_segments()).mean(axis=1)
+    np.testing.assert_allclose(ticks, np.argwhere(counts[0] > 0) * [1e-3, 1] + [1e-3, 0], atol=1e-12)
     np.testing.assert_allclose(counts[:, 1:], u[:, 1:] - 0.95 * u[:, :-1], atol=1e-12)
 
 
@@ -173,10 +176,10 @@ def test_a_spiking_result_is_saved_tested_again_and_the_same_on_fused(spiking, t
 
 def test_one_update_a_trial_is_the_sum_of_the_steps_and_spikes_equal_their_counts():
     drawn = [burst(np.random.default_rng(seed)) for seed in (0, 1, 2, 3)]
-    data, options = tuple(map(list, zip(*drawn, strict=True))), SMALL | {"memory_neuron": "rate", "optimiser": "sgd"}
+    data, options = tuple(map(list, zip(*drawn, strict=True))), SMALL | {"memory_neuron": "rate"}
     options |= {
         "test": data,
-        "batch": 4,
+        "batch": 2,
         "epochs": 1,
         "learning_rate": 1e-7,
         "optimiser": SGD.with_equations("eta = learning_rate : 1"),
@@ -216,3 +219,95 @@ def test_errors_pass_a_memory_that_holds_still_between_frames():
     options = SMALL | {"memory": [2, 2], "span": "16 ms", "probes": 1}
     report = alignment(trials, (x, x), test=(x, x), **options)
     assert report["cosine"].sel(array="memory2_synapses.w") > 0.99 and np.isfinite(report["cosine"]).all()
+
+
+def regular(length, channel=0):
+    return Spikes(2, np.full(length, channel), np.arange(length) * ms, length * ms)
+
+
+DRIVEN = SMALL | {"memory_neuron": "alif", "neuron": "instantaneous", "epochs": 1, "update_every": "trial"}
+DRIVEN |= {"connections": [Connection("input", "memory1", weights="0.1*(1 + i + j)")]}
+TONIC = NeuronModel(
+    "dv/dt = 1/(3.5*ms) + f/second : 1\ndu/dt = -u/(20*ms) : 1",
+    threshold="v > 1",
+    reset="v = 0; u += 1",
+    refractory=1 * ms,
+    initial={"v": 0, "u": 0},
+    axon="sent = 0.5*r : 1",
+)
+
+
+@pytest.mark.filterwarnings("ignore:The firing")
+def test_rates_and_rules_know_where_a_trial_ends_and_on_pre_counts_spikes_before_the_axon():
+    data, loop = ([regular(6), regular(6), regular(14)], [0, 1, 0]), Connection("memory1", "memory1", weights=0)
+    options = DRIVEN | {"memory": 1, "test": data, "connections": [loop], "batch": 3}
+    options |= {"memory_neuron": TONIC}
+    with pytest.warns(UserWarning, match="running_post"):
+        trials.build(
+            trials.settings.read({"data": data, "test": data, "memory": 1, "memory_rule": Rule(on_pre="w += 1e-3")})
+        )
+    result = trials(data, memory_rule=Rule(on_pre="w += running_post*1e-3"), **options)
+    assert result.weights["memory1_memory1.w"].item() == pytest.approx(1e-3 * (1 + 1 + 3) / 3)  # every fourth step
+    assert result.evaluate(batch=2)["memory1.firing_rate"].item() == pytest.approx((1 + 1 + 3) / 0.026)
+
+
+@pytest.mark.parametrize("refractory", [3 * ms, "t - lastspike < 2.5*ms"])
+def test_a_trace_wakes_with_its_voltage_and_is_cleared_by_a_restart(refractory):
+    neuron = NeuronModel(
+        "dv/dt = f/dt - v/(20*ms) : 1 (unless refractory)\ndu/dt = -u/(20*ms) : 1",
+        threshold="v > 1 + exp((lastspike - t)/ms)",
+        reset="v = 0; u += 1",
+        refractory=refractory,
+    )
+    inputs = np.zeros((STEPS, 2))
+    inputs[[1, 4], [0, 1]] = 1  # the second input comes in the first step after the refractory period
+
+    wiring = [Connection("input", "memory1", weights="3 - 2.5*i"), Connection("memory1", "memory1", weights=0)]
+    circuit, *_ = summed_updates(neuron, inputs, 1, connections=wiring)
+    voltage, synapses = circuit.objects["memory1"].v[0], circuit.objects["memory1_synapses"]
+    assert voltage > 0 and synapses.copies.S_of_v[1] == pytest.approx(voltage / 0.5)
+    assert "u_jump_by_v = 0" in circuit.equations["memory1: on restart, when starting > 0"]
+
+
+def test_a_silenced_memory_neuron_learns_nothing_and_a_trials_update_is_a_whole_step():
+    data = [regular(4), regular(4, 1)], [0, 1]
+    options = DRIVEN | {"memory_neuron": "rate", "test": data, "silence": {"memory1": [0]}, "learning_rate": 0.01}
+    moved = trials(data, **options).weights["memory1_synapses.w"] - 0.1 * (1 + np.add.outer(range(2), range(3)))
+    np.testing.assert_allclose(np.abs(moved), [[0, 0.01, 0.01]] * 2, atol=1e-5)
+
+
+def test_the_loss_of_fresh_trials_is_a_mean_over_their_own_frames():
+    def silent(rng):
+        return Spikes(2, [], [], rng.choice([2, 9]) * ms), rng.integers(2)
+
+    options = {"memory_neuron": "rate", "train_trials": 2, "test_trials": 1, "epochs": 3, "learning_rate": 1e-12}
+    np.testing.assert_allclose(trials(silent, **DRIVEN | options)["train_loss"], np.log(2))
+
+
+def test_a_stream_reads_its_targets_in_one_way_whatever_the_batch():
+    def draw(rng):
+        return regular(rng.choice([3, 6])), np.arange(3.0)
+
+    stream = Stream(draw, 0, None, 1e-3, 9)
+    assert stream[np.flatnonzero(stream.lengths == 3)].targets.shape[1:] == (3, 3)
+
+
+def test_what_a_spiking_memory_would_lose_is_named():
+    data = [regular(4), regular(4, 1)], [0, 1]
+    binned = trials.settings.read({"data": data, "test": data})
+    with pytest.raises(InputError, match=r"bins of 1. ms, but frame = 2. ms"):
+        trials.settings.read({"data": binned.data, "frame": "2 ms"})
+    stdp = {"memory": 1, "memory_neuron": replace(ALIF, reset="v = 0"), "memory_rule": Rule(on_post="w += 0.1")}
+    with pytest.warns(UserWarning) as said:
+        trials.build(trials.settings.read({"data": (np.eye(6), np.arange(6) % 2), **stdp})).circuit.network()
+    assert all(any(text in str(each.message) for each in said) for text in ("pause='0 ms'", "u += 1"))
+
+
+def test_a_three_factor_rule_is_for_memories_and_errors_pass_a_spiking_one():
+    tagged = EPROP.with_equations(synapses="c : 1\ndw/dt = -c*delta_post/second : 1", on_post="c += 1")
+    MemoryNetwork(Circuit(), 1, [1], [1], memory_neuron=ALIF, memory_rule=tagged)
+    with pytest.raises(InputError, match="no error for the output"):
+        FeedforwardNetwork(Circuit(), [1, 1], rule=tagged)
+    (gain,) = Sensitivities(ALIF, ALIF.typical_values()).steady_gains()["w"]
+    rates = {"v_by_f": 1e3, "v_by_v": -50, "u_by_u": -50, "u_jump_by_v": 0.5, "dt": 1e-3, "b_by_b": -1}
+    assert eval(gain, rates | dict.fromkeys(["b_jump_by_v", "u_jump_by_b", "b_jump_by_b"], 0)) == pytest.approx(200)

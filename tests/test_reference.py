@@ -187,7 +187,7 @@ def test_no_message_outside_the_command_line_names_a_flag():
     }
     found = []
     for path in (path for package in PACKAGES for path in (ROOT / package).rglob("*.py")):
-        if path.parent.name in ("cli", "storage") or path.name == "brian_suite.py":  # that has flags of its own
+        if path.parent.name == "cli" or path.name == "brian_suite.py":  # that has flags of its own
             continue
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}

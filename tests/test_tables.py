@@ -93,7 +93,7 @@ def test_all_problems_are_told_at_once_and_the_advice_works(tmp_path):
     frame = FRAME.copy()
     frame.loc[3, "speed"] = frame.loc[8, "angle"] = np.nan
     frame.to_csv(tmp_path / "gaps.csv", index=False)
-    with pytest.raises(InputError, match=r"(?s)speed.*angle.*--skip-gaps"):
+    with pytest.raises(InputError, match=r"(?s)speed.*angle.*skip_gaps=True"):
         understood(tmp_path / "gaps.csv")
     settings = understood(tmp_path / "gaps.csv", skip_gaps=True)
     assert len(settings.data) == 58 and "2 " in settings.describe()
@@ -104,7 +104,7 @@ def test_a_point_that_may_mark_thousands_is_not_guessed_at(tmp_path):
         tmp_path,
         "mass;y\n" + "".join(f"{mass:,};{k}\n".replace(",", ".") for k, mass in enumerate(range(700, 1400, 35))),
     )
-    with pytest.raises(InputError, match="--decimal"):
+    with pytest.raises(InputError, match="decimal="):
         understood(path, kind="samples")
     assert understood(path, kind="samples", decimal=",").data.numbers(["mass"]).max() == 1365
 

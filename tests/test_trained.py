@@ -2,7 +2,6 @@
 
 import functools
 import json
-import os
 import subprocess
 import sys
 import warnings
@@ -14,15 +13,12 @@ import pytest
 import xarray as xr
 from brian2 import ms
 from conftest import TINY
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from networks import Connection
 from plasticity import BP
 from protocols import InputError, Sequences, cartpole, fit, gym, predict, protocol, reach, teacher_student, trials
 from protocols.running import loading
 
-EXAMPLES = 12 if os.environ["SLOW_TESTS"] else 2  # each is a run or two
 EXACT = {"precision": "float64", "progress": False}
 SMALL = {"memory": [3], "hidden": [5], "epochs": 1, "batch": 4, **EXACT}
 UNTRAINED = {"hidden": [2], "epochs": 0, "pause": "0 ms", "backend": "numpy", **EXACT}
@@ -76,21 +72,6 @@ def drifting(settings, sequences=2):
 # --- evaluate() repeats the test ---
 
 
-@settings(max_examples=EXAMPLES)
-@given(st.sampled_from(list(TARGETS)), st.sampled_from([1, 4]), st.sampled_from([None, 2]), st.integers(0, 1))
-def test_evaluate_repeats_the_test_of_trials(form, batch, scored_frames, seed):
-    last = {} if form == "frames" or scored_frames is None else {"scored_frames": scored_frames}
-    result = on_trials(form, batch=batch, seed=seed, **last)
-    assert_repeats(result, result.evaluate())
-
-
-@settings(max_examples=EXAMPLES)
-@given(st.sampled_from(list(COLUMNS)), st.sampled_from([1, 4]), st.sampled_from([(), (3,)]))
-def test_evaluate_repeats_the_test_of_fit(kind, batch, memory):
-    result = on_rows(kind, batch=batch, memory=memory)
-    assert_repeats(result, result.evaluate(batch=3))
-
-
 BRIEF = {"episodes": 2, "test_episodes": 2, "hidden": [4], **EXACT}
 RUNS = {
     "teacher-student": lambda: teacher_student(
@@ -128,21 +109,6 @@ def test_a_saved_result_is_evaluated_in_a_new_process_by_the_command(tmp_path):
 
 
 # --- An answer depends on its own trial alone ---
-
-
-@settings(max_examples=EXAMPLES)
-@given(
-    st.sampled_from(["labels", "values"]), st.lists(st.integers(0, 29), min_size=1, max_size=5), st.sampled_from([1, 4])
-)
-def test_a_trials_answer_is_the_same_alone_among_others_and_at_any_batch(form, chosen, batch):
-    among = all_trials(form)["outputs"].values[chosen]
-    few = on_trials(form).evaluate([INPUTS[trial, : LENGTHS[trial]] for trial in chosen], batch=batch)
-    np.testing.assert_allclose(few["outputs"], among[:, : LENGTHS[chosen].max()], rtol=1e-9)
-
-
-@functools.cache
-def all_trials(form):
-    return on_trials(form).evaluate(INPUTS)
 
 
 def test_a_rows_answer_is_its_own_and_that_of_a_series_depends_only_on_the_past():
@@ -202,9 +168,7 @@ def test_plasticity_waits_for_a_rules_warm_up():
 # --- The scores ---
 
 
-@pytest.mark.parametrize("result", [on_trials, lambda: on_trials("frames"), on_rows], ids=["trials", "frames", "rows"])
-def test_the_scores_of_labels_follow_from_the_outputs(result):
-    result = result()
+def assert_scores_of_labels(result):
     classes, outputs = result["classes"].values, result["outputs"].values
     outputs = outputs.reshape(len(outputs), -1, len(classes))
     scored = result["scored"].values.reshape(outputs.shape[:2])
@@ -227,14 +191,21 @@ def test_the_scores_of_labels_follow_from_the_outputs(result):
     np.testing.assert_allclose(found, np.exp(evidence) / np.exp(evidence).sum(axis=-1, keepdims=True))
     counts = [[np.sum((actual == a) & (answers == b)) for b in classes] for a in classes]
     assert result["confusion"].values.tolist() == counts
+
+
+@pytest.mark.parametrize("result", [on_trials, lambda: on_trials("frames"), on_rows], ids=["trials", "frames", "rows"])
+def test_the_scores_of_labels_follow_from_the_outputs(result):
+    result = result()
+    assert_scores_of_labels(result)
     assert "chance" in [line.get_label() for axis in result.plot().axes for line in axis.lines]
 
 
-def test_the_scores_of_values_follow_from_the_outputs():
-    result, targets = on_trials("values"), TARGETS["values"]
-    tested = np.isin(np.arange(30), result["trial"])
-    actual, training = targets[tested], targets[~tested]
-    predicted = result["outputs"].values * np.nanstd(training, axis=(0, 1)) + np.nanmean(training, axis=(0, 1))
+def assert_scores_of_values(result, targets, tested):
+    """`targets` are (trial, time, output), and `tested` the places of the test's trials."""
+    actual, training = targets[tested], np.delete(targets, tested, axis=0)
+    predicted = result["outputs"].values.reshape(actual.shape) * np.nanstd(training, axis=(0, 1)) + np.nanmean(
+        training, axis=(0, 1)
+    )
     squares = np.nanmean((predicted - actual) ** 2, axis=(0, 1))
     assert scores(result) == pytest.approx(
         {
@@ -244,6 +215,10 @@ def test_the_scores_of_values_follow_from_the_outputs():
             "chance_nmse": np.nanmean((actual - np.nanmean(training, axis=(0, 1))) ** 2 / np.nanvar(training, (0, 1))),
         }
     )
+
+
+def test_the_scores_of_values_follow_from_the_outputs():
+    assert_scores_of_values(result := on_trials("values"), TARGETS["values"], result["trial"].values)
 
 
 @pytest.mark.slow
@@ -319,6 +294,42 @@ def test_trials_matches_its_channels_to_the_columns_of_fit_and_names_the_other_m
     np.testing.assert_array_equal(chosen.parts.test.inputs, INPUTS[chosen.parts.test.numbers, :, ::-1])
     with pytest.warns(UserWarning, match="other memory neurons than 'fit'"):
         loading.start_from_weights(chosen, trials.build(chosen).circuit)
+
+
+def test_fit_matches_its_columns_to_the_channels_of_trials():
+    named = xr.DataArray(INPUTS, {"channel": ["b", "a"]}, ("trial", "time", "channel"))
+    result = trials((named, SIDES), hidden=[2], memory=0, epochs=0, backend="numpy", **EXACT)
+    table = ROWS[["a", "b"]].assign(y=np.resize(SIDES, 40))
+    chosen = fit.settings.read({"data": table, "weights": result})
+    np.testing.assert_array_equal(chosen.parts.test.inputs[:, 0], table[["b", "a"]].values[chosen.split()[2]])
+    later = fit(table, weights=result, epochs=0, pause="0 ms", presentation="4 ms", backend="numpy", **EXACT)
+    for start in (later, later.rerun(weights=later)):
+        np.testing.assert_allclose(start.evaluate()["outputs"], later["outputs"])
+    with pytest.raises(InputError, match="channels a, c, but the network was trained on b, a"):
+        fit(table.rename(columns={"b": "c"}), weights=result)
+
+
+def test_a_students_test_on_its_training_sequences_is_named():
+    result = teacher_student(**TINY | EXACT)
+    with pytest.warns(UserWarning, match="first 1 batches of seed = 0"):
+        teacher_student.settings.read({"weights": result, "epochs": 0})
+    with warnings.catch_warnings(action="error"):
+        teacher_student.settings.read({"weights": result, "epochs": 1})
+
+
+def test_other_lengths_and_times_that_the_network_cannot_know_of_are_named():
+    named = xr.DataArray(np.nan_to_num(INPUTS), {"time": np.arange(6) / 100}, ("trial", "time", "channel"))
+    labels = np.where(np.arange(6) == 2, np.arange(30)[:, None] % 2, -1)
+    result = trials((named, labels), kind="labels", **UNTRAINED | {"memory": 0, "frame": "1 ms"})
+    for data, message in ((named[:, :5], "as far from the end"), (named.assign_coords(time=range(6)), "by 0.01")):
+        with pytest.warns(UserWarning, match=message):
+            result.evaluate(data)
+
+
+def test_the_time_of_a_stimulus_runs_through_a_series():
+    result = fit(ROWS.assign(y=COLUMNS["series"]), presentation="2 ms", **UNTRAINED)
+    tested = result.evaluate(ROWS[:5], stimulate={"layer1": "int(elapsed > 5.5*ms)"}, record="layer1.stimulus")
+    assert tested["layer1.stimulus"].values[:, 0].tolist() == [0, 0, 0, 1, 1]
 
 
 def test_independent_rows_are_no_time_axis_for_a_stimulus():

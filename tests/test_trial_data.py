@@ -210,7 +210,7 @@ def test_a_list_of_trials_is_read_by_the_names_of_its_channels():
         (lambda table: table.assign(trial=table.trial.mask((table.time > 0) | (table.index == 5))), "Rows 0 and 5"),
         (lambda table: table.assign(trial=table.trial.mask(table.time > 0)).drop(columns="time"), "Row 1 has no"),
         (lambda table: table.drop(columns="trial"), "is named 'trial'.*'fit'"),
-        (lambda table: table.rename(columns={"y": "side"}), "--target.*side"),
+        (lambda table: table.rename(columns={"y": "side"}), "target=.*side"),
         (lambda table: table.assign(label=1), "'label', 'y'.* could be the target"),
     ],
 )
@@ -266,7 +266,7 @@ def test_other_forms_are_refused_with_what_mends_them():
     with pytest.raises(InputError, match=r"tuple\(zip\(\*data\)\)"):
         read_trials(pairs := list(zip(*study.listed(), strict=True)))
     assert_same(read_trials(tuple(zip(*pairs, strict=True))), study)
-    with pytest.raises(InputError, match=r"Unknown column 'cell9'.*with --inputs\.$"):
+    with pytest.raises(InputError, match=r"Unknown column 'cell9'.*inputs=\.\.\. one of them\.$"):
         read_trials(study.table(), "cell9")
     assert "inputs[None]" in turned_hint(read_unlabelled(study.inputs[0]).inputs.shape, 3)
 

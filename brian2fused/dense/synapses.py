@@ -154,7 +154,8 @@ class DenseSynapses(NeuronGroup):
             used = [name.removesuffix("_pre") for name in self.model.identifiers if self.side_of(name) == "pre"]
             self.delay_line = DelayLine(source, used, delay, f"{self.name}_delay")
             self.contained_objects.append(self.delay_line)
-        for line, (side, variable, expression) in lines.sums.items():
+        for line in sorted(lines.sums, key=lambda line: (self._means_read(line), lines.sums[line][0] == "synapse")):
+            side, variable, expression = lines.sums[line]
             self.sums[line] = DenseSum(self, line, side, variable, expression, self._means_read(line))
         self.contained_objects.extend(self.sums.values())
         if "i" in self.model.identifiers:
@@ -306,6 +307,11 @@ class DenseSynapses(NeuronGroup):
     def _check_target(self, name: str) -> None:
         variable, _, side = name.rpartition("_")
         declared = self.group_of(side).equations.get(variable) if side in ("pre", "post") else None
+        if side in ("pre", "post") and declared is None and variable in self.group_of(side).namespace:
+            raise ValueError(
+                f"'{name}' is summed, but '{variable}' is one number for all of '{self.group_of(side).name}'. "
+                f"It needs a value for each neuron: in a model, give an array of zeros as the parameter '{variable}'."
+            )
         if declared is None or declared.type != PARAMETER or {"linked", "shared"} & set(declared.flags):
             raise ValueError(
                 f"'{name}' is summed, so it must be a parameter of the source (ending in _pre) or of the "

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import xarray as xr
 from brian2 import NeuronGroup
 
@@ -49,6 +50,8 @@ class Experiment:
         record: A function that records a layer's variable in the task's own way. It gets the group and the variable's
             name, and returns the function that reads the recording after the run. By default a `StateMonitor` samples
             every `record_interval`.
+        tested_steps: For each (sequence, copy), how many steps from its start belong to the test. By default, all
+            steps in which `tracing` is 1 do.
     """
 
     circuit: Circuit
@@ -63,6 +66,7 @@ class Experiment:
     close: Callable[[], None] = field(default=lambda: None)
     afterwards: Callable[[], Variables] = field(default=lambda: {})
     record: Callable[[NeuronGroup, str], Callable[[], xr.Variable]] | None = None
+    tested_steps: np.ndarray | None = None
 
 
 def check_size(settings: RunSettings, sizes: Sequence[int], batch: int, steps: int, other_values: float = 0) -> None:

@@ -623,13 +623,18 @@ class SupervisedSettings(LearningSettings):
     activation: Activation | Sequence[Activation] | None = changed(Settings, "activation", None, added=False)
 
 
+def _read_memory(name: str, value: Any) -> Any:
+    """0 alone is no memory, as in `trials`."""
+    return () if sizes(0, 0)(name, value) == (0,) else sizes(0)(name, value)
+
+
 @dataclass(frozen=True, kw_only=True)
 class MemorySettings(LearningSettings):
     """Those of a task that may have memory layers."""
 
     memory: tuple[int, ...] = setting(
         (),
-        sizes(0),
+        _read_memory,
         "The number of memory neurons: slow neurons between the input and the other layers, which keep the input's "
         "past. Several numbers stack several layers. By default there are none.",
         many=True,

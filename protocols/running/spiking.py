@@ -9,8 +9,10 @@ from brian2 import NeuronGroup, Quantity, prefs
 
 from networks import Circuit
 from networks.graph import Role
+from neuron_models.editing import substitute
 from neuron_models.errors import InputError, warn
 
+from ..schedule import within
 from ..storage.result import labelled
 from .experiment import Experiment, Variables
 
@@ -54,22 +56,30 @@ def _warn_of_rate(name: str, rate: float, refractory: object, dt: Quantity) -> N
 
 def watch_firing(experiment: Experiment) -> Callable[[], Variables]:
     """The function that is returned gives each spiking memory neuron's mean rate in the traced part of the test."""
-    circuit = experiment.circuit
+    circuit, tested = experiment.circuit, experiment.tested_steps
     nodes = [node for network in experiment.networks for node in network.graph.nodes if node.role is Role.MEMORY]
     nodes = [node for node in nodes if node.model.threshold is not None]
     if not nodes or "tracing" not in circuit.shared:
-        return dict
-    timer = circuit.group("traced", 1, "steps : integer")
-    circuit.every_step(timer, "count", "steps += int(tracing)", "sense")
+        return lambda: {}
+    batch = circuit.batches[nodes[0].name]
+    counts_now, tables = ("int(tracing)", {}) if tested is None else within(tested)
+    timer = circuit.group("traced", 1, "counts : 1\nsteps : integer", tables, batch)
+    circuit.every_step(
+        timer, "count", f"counts = {substitute(counts_now, {'copy': 'i'})}\nsteps += int(counts)", "sense"
+    )
     for node in nodes:
-        _count(circuit, circuit.groups[node.name], "traced_spikes", "int(tracing)")
+        group, copies = circuit.groups[node.name], np.repeat(np.arange(batch), node.size)
+        group.variables.add_array("traced_copy", len(copies), values=copies, dtype=np.int32, constant=True)
+        group.variables.add_reference("is_traced", timer, "counts", index="traced_copy")
+        _count(circuit, group, "traced_spikes", "is_traced")
 
     def read() -> Variables:
-        seconds, rates = int(timer.steps[0]) * float(circuit.dt), {}
+        seconds, rates = np.sum(timer.steps[:], dtype=float) * float(circuit.dt), {}
         for node in nodes if seconds else ():
             counts = np.reshape(circuit.groups[node.name].variables["traced_spikes"].get_value(), (-1, node.size))
-            rates[f"{node.name}.firing_rate"] = labelled(f"{node.name}_neuron", counts.mean(axis=0) / seconds, "Hz")
-            _warn_of_rate(node.name, counts.mean() / seconds, node.model.refractory, circuit.dt)
+            each = counts.sum(axis=0, dtype=float) / seconds
+            rates[f"{node.name}.firing_rate"] = labelled(f"{node.name}_neuron", each, "Hz")
+            _warn_of_rate(node.name, each.mean(), node.model.refractory, circuit.dt)
         return rates
 
     return read

@@ -87,7 +87,7 @@ def restore(network: Network, variables: Mapping[str, Any], state: State) -> Non
             continue
         if name not in state:
             raise InputError(
-                f"The checkpoint lacks '{name}', so it is of another model. Start afresh with --overwrite."
+                f"The checkpoint lacks '{name}', so it is of another model. Start afresh with overwrite=True."
             )
         if isinstance(variable, DynamicArrayVariable):
             variable.resize(state[name].shape if variable.ndim > 1 else len(state[name]))
@@ -122,8 +122,8 @@ def check_same_run(stored: Mapping[str, Any], wanted: Mapping[str, Any], path: P
         old, new = _shown(stored.get(name)), _shown(wanted.get(name))
         difference = f"another '{old}' as {name}" if old == new else f"{name} = {old}, not {new}"
         raise InputError(
-            f"'{path}' is from a run with {difference}. Resume with its settings, choose another --out, or start "
-            "afresh with --overwrite."
+            f"'{path}' is from a run with {difference}. Resume with its settings, give out=... another folder, or "
+            "start afresh with overwrite=True."
         )
 
 
@@ -141,7 +141,7 @@ def load(path: Path, run: Mapping[str, Any]) -> State:
             state = dict(archive)
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError):
         raise InputError(
-            f"The checkpoint '{path}' is cut short or damaged. Restore it, or start afresh with --overwrite."
+            f"The checkpoint '{path}' is cut short or damaged. Restore it, or start afresh with overwrite=True."
         ) from None
     check_version(state.get("format_version"), FORMAT_VERSION, "checkpoint", path)
     check_same_run(json.loads(str(state["run"])), run, path)

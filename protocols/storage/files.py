@@ -115,13 +115,14 @@ def claim_folder(folder: Path, files: Sequence[str], allowed: bool) -> None:
     for name in files:
         if (folder / name).exists() and not allowed:
             raise InputError(
-                f"'{folder / name}' exists already. Choose another --out, go on with --resume, or pass --overwrite."
+                f"'{folder / name}' exists already. Give out=... another folder, go on with resume=True, "
+                "or pass overwrite=True."
             )
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise InputError(f"The folder '{folder}' cannot be written: {error.strerror}. Choose another --out.") from None
+        raise InputError(f"The folder '{folder}' cannot be written: {error.strerror}. Give out=... another.") from None
 
 
 @contextlib.contextmanager
@@ -132,7 +133,9 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         lock.acquire()
     except Timeout:
-        raise InputError(f"Another run is writing to '{folder}'. Wait for it, or choose another --out.") from None
+        raise InputError(
+            f"Another run is writing to '{folder}'. Wait for it, or give out=... another folder."
+        ) from None
     try:
         yield
     finally:

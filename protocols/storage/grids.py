@@ -89,7 +89,7 @@ def _sheet_rows(path: Path, sheet: str | None) -> list[Row]:
     if sheet is not None and sheet not in names:
         raise unknown("sheet", sheet, names)
     if sheet is None and len(names) > 1:
-        warn(f"'{path}' has the sheets {', '.join(names)}, and the first is read. Choose with --sheet.")
+        warn(f"'{path}' has the sheets {', '.join(names)}, and the first is read. Give sheet=... for another.")
     frame = pd.read_excel(book, sheet or names[0], header=None, dtype=object, na_filter=False)
     return [(number, [_as_typed(cell) for cell in cells]) for number, cells in enumerate(frame.to_numpy(), 1)]
 

@@ -227,14 +227,14 @@ def _usual_inputs(table: Table, places: _Places, others: Sequence[str]) -> list[
         if name not in constant or table.gaps(name).all():
             warn(
                 f"The column '{name}' is left out, as it holds no numbers. If the network is to see it, give it as "
-                "numbers; else name the inputs: inputs='a,b', or --inputs a,b."
+                "numbers; else name the inputs: inputs='a,b'."
             )
     clocks = [name for name in chosen if role_of(name) == "time" or places.is_clock(_values(table, name))]
     if doubtful := [name for name in chosen if name in clocks or (name in constant and places.frame.any())]:
         warn(
             f"The columns {doubtful} are inputs, though they hold a time, a row number or one value for each trial. "
-            "If they are not for the network to see, as a reaction time is not, name the inputs: inputs='a,b', or "
-            "--inputs a,b." + (" Rows are sorted and checked by a column only if it is named 'time'." if clocks else "")
+            "If they are not for the network to see, as a reaction time is not, name the inputs: inputs='a,b'."
+            + (" Rows are sorted and checked by a column only if it is named 'time'." if clocks else "")
         )
     return chosen
 
@@ -281,8 +281,8 @@ def from_long_table(
 ) -> tuple[np.ndarray, np.ndarray | None, dict[str, Any]]:
     """The inputs, the targets, and further fields of `Trials`. Trials are sorted by their column, and rows by time."""
     channels = tuple(inputs)
-    inputs = [table.find(name, "--inputs") for name in inputs]
-    targets = [table.find(name, "--target") for name in targets]
+    inputs = [table.find(name, "inputs=...") for name in inputs]
+    targets = [table.find(name, "target=...") for name in targets]
     for name in (*inputs, *targets):
         if name not in table.columns:
             raise InputError(f"'{name}' is a single value. Give it one in each row.")
@@ -304,7 +304,7 @@ def from_long_table(
         )
     size = 16.0 * len(places.ids) * (places.frame.max() + 1) * len(inputs)
     check_memory(size, "The inputs", "Use fewer or shorter trials.")
-    advice = "Correct it, or name the inputs without it: inputs='a,b', or --inputs a,b."
+    advice = "Correct it, or name the inputs without it: inputs='a,b'."
     values = np.stack([places.spread(_numbers(table, name, advice)) for name in inputs], axis=-1)
     _check_gaps(table, places, values, inputs)
     readable = [n for n in others if n not in inputs and n not in table.origin.problems and table.columns[n].ndim == 1]

@@ -50,4 +50,4 @@ class TrainedNetwork(Mapping[str, np.ndarray]):
         return len(self.learned)
 
     def __repr__(self) -> str:
-        return f"<the network of a '{self.task}' result>"
+        return f"<the network of a '{self.task}' result with seed {self.seed}>"

@@ -21,7 +21,7 @@ from .headers import find_layout, numbered, refuse
 from .labels import plain
 from .variables import Variables
 
-GAP_ADVICE = "Fill it in, remove the row, or pass --skip-gaps."
+GAP_ADVICE = "Fill it in, remove the row, or pass skip_gaps=True."
 
 
 @dataclass(frozen=True)
@@ -70,12 +70,12 @@ class Table:
             found += [key for key in self.columns if key.startswith(f"{name}_")]
         return found or [key for key in self.columns if key.casefold() == name.casefold()]
 
-    def find(self, name: str, flags: str = "--target or --ignore") -> str:
+    def find(self, name: str, flags: str = "target=... or ignore=...") -> str:
         """The one column that a name means."""
         found = [name] if name in self.left_out else self.matches(name)
         if len(found) != 1:
             hint = "" if self.origin.has_header else " The data has no header, so its columns are numbered."
-            raise InputError(f"{unknown('column', name, list(self.columns)[:200])}{hint} Name one with {flags}.")
+            raise InputError(f"{unknown('column', name, list(self.columns)[:200])}{hint} Give {flags} one of them.")
         return found[0]
 
     def gaps(self, name: str) -> np.ndarray:
@@ -238,7 +238,7 @@ def _from_rows(path: Path, reading: Reading) -> Table:
             problems[name] = (
                 f"Row {numbers[column.index(doubt)]}, column '{name}' has '{doubt}', "
                 "whose separator may mark thousands "
-                "or decimals. Say which mark is the decimal one: --decimal . or --decimal ,"
+                "or decimals. Say which mark is the decimal one: decimal='.' or decimal=','"
             )
         columns[name] = cells.as_text(["" if c in reading.missing else c for c in column]) if values is None else values
     origin = Origin(tuple(layout.notes), problems, tuple(layout.empty_rows), layout.has_header, gap_marks)

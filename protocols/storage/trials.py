@@ -156,14 +156,20 @@ def from_spikes(inputs: Sequence[Spikes], frame: float) -> Trials:
     return Trials(running[:, :, None], np.zeros(len(lengths)), frame=frame, spikes=events)
 
 
+def from_spike_pair(
+    inputs: Sequence[Spikes], targets: Any, kind: str | None, frame: float, whole_trial: bool | None = None
+) -> Trials:
+    trials = from_spikes(inputs, frame)
+    padding.check_count(trials.inputs.shape, targets)
+    return _with_targets(trials, targets, kind, whole_trial=whole_trial)
+
+
 def from_pair(
     inputs: Any, targets: Any, kind: str | None = None, reading: Reading = PLAINLY, frame: float = USUAL_FRAME
 ) -> Trials:
     """`frame` is the width of the bins, if the inputs are `Spikes`."""
     if are_spikes(inputs):
-        trials = from_spikes(inputs, frame)
-        padding.check_count(trials.inputs.shape, targets)
-        return _with_targets(trials, targets, kind)
+        return from_spike_pair(inputs, targets, kind, frame)
     shared: axes.Axes = {"trial": targets.dims[0]} if axes.has_names(targets) and targets.ndim == 1 else {}
     found = axes.find_axes(inputs, "inputs", shared) if axes.has_names(inputs) else {}
     values, details = _input_array(inputs, found, reading)
@@ -198,7 +204,7 @@ def _chosen(found: Any, given: str | Sequence[str] | None, usual: Sequence[str],
     if names := _names(given, found) or [name for name in usual if name in found][:1]:
         return names
     raise InputError(
-        f"Nothing is named {' or '.join(usual)}. Name one with {flag}: {', '.join(list(map(str, found))[:200])}."
+        f"Nothing is named {' or '.join(usual)}. Give {flag} one of: {', '.join(list(map(str, found))[:200])}."
     )
 
 
@@ -265,8 +271,8 @@ def _from_table(
     table = read_table("data", source, replace(reading, expected=expected))
     usual = sorted({match for name in TARGET_NAMES for match in table.matches(name)})
     if labelled and not target and len(usual) > 1:
-        raise InputError(f"Each of the columns {usual} could be the target. Name it with --target.")
-    wanted = _chosen(table.columns, target, usual or TARGET_NAMES, "--target") if labelled else []
+        raise InputError(f"Each of the columns {usual} could be the target. Give target=... one of them.")
+    wanted = _chosen(table.columns, target, usual or TARGET_NAMES, "target=...") if labelled else []
     unused = [] if labelled else usual
     columns = _names(inputs, table.columns) or (channels if all(map(table.matches, channels)) else ())
     values, targets, details = from_long_table(table, columns, wanted, unused)
@@ -305,7 +311,7 @@ def read_trials(
             f"A {type(source).__name__} holds no trials. Give (inputs, targets), a long table, a file, or a function "
             f"that draws one.{hint}"
         )
-    given, targets = _inputs_in(found, inputs), _choose_array(found, target, TARGET_NAMES, "--target")
+    given, targets = _inputs_in(found, inputs), _choose_array(found, target, TARGET_NAMES, "target=...")
     warn_if_long(given, found)
     return from_pair(given, targets, kind, reading)
 
@@ -322,7 +328,7 @@ def has_targets(source: Any, inputs: str | None = None, target: str | None = Non
 
 
 def _inputs_in(found: Mapping[str, Any], name: str | None) -> Any:
-    return _choose_array(found, name, INPUT_NAMES, "--inputs")
+    return _choose_array(found, name, INPUT_NAMES, "inputs=...")
 
 
 def read_unlabelled(

@@ -256,7 +256,10 @@ def build(settings: CartpoleSettings) -> Experiment:
 
 
 def plot(results: Sequence[Result], ax: Any = None) -> Any:
-    """Figure 4C: the mean and the quartiles over seeds. A run that has stopped keeps its last value."""
+    """Figure 4C: the mean and the quartiles over seeds. A star marks the episode by which all had solved it.
+
+    A seed that has stopped counts with its last value, for as long as another goes on.
+    """
     drawn, (axis,) = figures.panels(1, ax=ax, size=(6.4, 3.6))
     families: dict[tuple[str, Any], list[np.ndarray]] = {}
     for result in results:
@@ -273,9 +276,9 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
         axis.set(xlabel="time in the last test episode (s)", ylabel="angle of the pole (rad)")
         figures.legend(axis)
         return drawn
-    longest = max((len(curve) for curves in families.values() for curve in curves), default=0)
     ratios = sorted({ratio for _, ratio in families if ratio is not None})
     for (name, ratio), curves in families.items():
+        longest = max(map(len, curves))
         padded = np.array([np.pad(curve, (0, longest - len(curve)), "edge") for curve in curves])
         style = {"color": figures.COLOURS.get(name, "black"), "label": figures.plain_text(name)}
         if ratio is not None:
@@ -287,6 +290,10 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
         episodes = np.arange(1, longest + 1)
         axis.plot(episodes, padded.mean(axis=0), **style)
         axis.fill_between(episodes, *np.percentile(padded, [25, 75], axis=0), color=style["color"], alpha=0.12, lw=0)
+        if padded[:, -1].min() >= SOLVED_SECONDS:
+            axis.plot(longest, padded[:, -1].mean(), "*", color=style["color"], markersize=11)
+    if any(line.get_marker() == "*" for line in axis.lines):
+        axis.plot([], [], "*", color="black", label="solved; training stops")
     axis.set(xlabel="episode", ylabel=f"episode length (s), mean of {WINDOW}", ylim=(0, 4.1))
     figures.legend(axis, loc="center left", bbox_to_anchor=(1, 0.5))
     return drawn

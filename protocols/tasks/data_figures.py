@@ -12,6 +12,8 @@ from neuron_models import InputError
 from .. import figures
 from ..storage.result import Result
 
+SERIES_ROWS = 120  # more would run together
+
 
 def _confusion(result: Result, ax: Any) -> None:
     """Each row is one class's trials, as shares."""
@@ -50,6 +52,7 @@ def _panels(results: Sequence[Result], ax: Any) -> tuple[Any, list[Any]]:
 
 def plot_fit(results: Sequence[Result], ax: Any = None) -> Any:
     drawn, axes = _panels(results, ax)
+    labels = [style["label"].replace(", ", ",\n") for _, style in figures.styled(results)]
     for axis in axes:
         for place, (result, style) in enumerate(figures.styled(results)):
             actual, predicted = result["actual"].values, result["predicted"].values
@@ -60,21 +63,23 @@ def plot_fit(results: Sequence[Result], ax: Any = None) -> Any:
                 )
                 axis.bar_label(bar, fmt="%.1f")
                 axis.set(ylabel="test accuracy (%)", ylim=(0, 105), xlim=(-1, len(results)))
-                axis.set_xticks(range(len(results)), [figures.plain_text(each.label) for each in results])
+                axis.set_xticks(range(len(results)), labels)
                 if result is results[-1] and "chance_accuracy" in result.data:
                     figures.chance_line(axis, 100 * result.metrics["chance_accuracy"])
                     figures.legend(axis, handles=axis.lines, loc="upper left")
             elif result.metrics["kind"] == "series":
+                rows = result["test_row"][:SERIES_ROWS]
                 axis.plot(
-                    result["test_row"],
-                    actual[:, 0],
+                    rows,
+                    actual[:SERIES_ROWS, 0],
                     color="black",
                     linewidth=5,
                     alpha=0.15,
                     label=None if place else "data",
                 )
-                axis.plot(result["test_row"], predicted[:, 0], linewidth=1.2, **style)
-                axis.set(xlabel="held-out row", ylabel=target)
+                axis.plot(rows, predicted[:SERIES_ROWS, 0], linewidth=1.2, **style)
+                part = f" (the first {len(rows)} of {len(actual):,})" if len(rows) < len(actual) else ""
+                axis.set(xlabel=f"held-out row{part}", ylabel=target)
                 figures.legend(axis)
             else:
                 axis.plot(actual[:, 0], predicted[:, 0], ".", color=style["color"], label=style["label"])
@@ -100,7 +105,7 @@ def plot_trials(results: Sequence[Result], ax: Any = None) -> Any:
                 )
                 share = right.sum(axis=0) / np.where(counted.any(axis=0), counted.sum(axis=0), np.nan)
                 axis.plot(result["time"], 100 * share, **style)
-                axis.set(ylabel="right output on top (% of trials)", ylim=(0, 105))
+                axis.set(ylabel="trials answered correctly (%)", ylim=(0, 105))
                 if result is results[-1] and "chance_accuracy" in result.data:
                     figures.chance_line(axis, 100 * result.metrics["chance_accuracy"])
             else:

@@ -143,6 +143,11 @@ class DataSettings(MemorySettings):
     def epoch_size(self) -> int:
         return len(self.parts.train)
 
+    @property
+    def training_lengths(self) -> np.ndarray:
+        """The frames of each trial, by its number in `epoch_orders`."""
+        return self.parts.train.lengths
+
     def training_trials(self, numbers: np.ndarray) -> Dataset:
         """Those of these numbers in `epoch_orders`. Where they are drawn as needed, `parts` has only a sample."""
         return self.parts.train[numbers]

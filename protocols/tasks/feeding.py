@@ -6,8 +6,9 @@ A standalone back end cannot return to Python, and gets the lists of the whole r
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from brian2 import NetworkOperation, NeuronGroup, prefs
@@ -17,8 +18,8 @@ from neuron_models import InputError
 
 from ..schedule import Schedule
 from ..storage.memory import check_memory
-from ..storage.spikes import Spikes
-from ..storage.trials import DrawTrial, Trials, drawn_pairs, from_pair
+from ..storage.spikes import SpikeEvents, Spikes
+from ..storage.trials import DrawTrial, Trials, drawn_pairs, from_spike_pair
 
 NEVER = 2**31 - 1
 SURVEYED_AT_ONCE, MOST_CLASSES_SEEN = 200, 100
@@ -30,34 +31,53 @@ ADVANCE = """
 
 @dataclass(frozen=True)
 class Stream:
-    """The training trials of a function that draws spikes. Each has its own generator, and can be drawn again."""
+    """The `count` training trials of a function that draws spikes. Each can be drawn again, by its number."""
 
     draw: DrawTrial
     seed: int
     kind: str | None
     frame: float
+    count: int
 
-    def _pairs(self, numbers: np.ndarray) -> list[tuple[Spikes, object]]:
+    def _pairs(self, numbers: Iterable[int]) -> list[tuple[Spikes, Any]]:
         return [next(drawn_pairs(self.draw, np.random.default_rng([self.seed, 11, k]), k)) for k in numbers]
+
+    @functools.cached_property
+    def _whole_trial(self) -> bool | None:
+        """Whether a vector of targets is for the whole trial. One batch may not tell that from one for each frame."""
+        inputs, targets = zip(*self._pairs(range(min(self.count, SURVEYED_AT_ONCE))), strict=True)
+        shapes, lengths = {np.shape(target) for target in targets}, SpikeEvents.of(inputs, self.frame)[1]
+        are_vectors = len(shapes) == 1 and len(min(shapes)) == 1
+        return bool((lengths != len(targets[0])).any()) if are_vectors else None
 
     def __getitem__(self, numbers: np.ndarray) -> Trials:
         inputs, targets = zip(*self._pairs(numbers), strict=True)
-        return from_pair(list(inputs), list(targets), self.kind, frame=self.frame)
+        given = np.array(targets) if self._whole_trial else list(targets)
+        return from_spike_pair(list(inputs), given, self.kind, self.frame, self._whole_trial)
 
-    def sample(self, count: int) -> Trials:
-        """Of so many: the first ones, the longest, that with the most spikes, and one of each class."""
-        chosen, seen = set(range(min(count, SURVEYED_AT_ONCE))), set[object]()
-        extremes = {"length": (0, 0), "spikes": (0, 0)}
-        for first in range(0, count, SURVEYED_AT_ONCE):
-            trials = self[np.arange(first, min(first + SURVEYED_AT_ONCE, count))]
+    @functools.cached_property
+    def _survey(self) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        """Each trial's length and number of spikes, and the first trial of each class."""
+        lengths, spikes, firsts, seen = [], [], [], set[object]()
+        for first in range(0, self.count, SURVEYED_AT_ONCE):
+            trials = self[np.arange(first, min(first + SURVEYED_AT_ONCE, self.count))]
             assert trials.spikes is not None
-            for name, sizes in (("length", trials.lengths), ("spikes", np.diff(trials.spikes.starts))):
-                extremes[name] = max(extremes[name], (int(sizes.max()), first + int(sizes.argmax())))
+            lengths.append(trials.lengths)
+            spikes.append(np.diff(trials.spikes.starts))
             for number, target in enumerate(trials.targets if len(seen) < MOST_CLASSES_SEEN else (), first):
                 if new := {label for label in np.unique(target).tolist() if label == label} - seen:
                     seen |= new
-                    chosen.add(number)
-        return self[np.array(sorted(chosen | {number for _, number in extremes.values()}))]
+                    firsts.append(number)
+        return np.concatenate(lengths), np.concatenate(spikes), firsts
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self._survey[0]
+
+    def sample(self) -> Trials:
+        """The first trials, the longest, that with the most spikes, and one of each class."""
+        lengths, spikes, firsts = self._survey
+        return self[np.unique([*range(min(self.count, SURVEYED_AT_ONCE)), lengths.argmax(), spikes.argmax(), *firsts])]
 
 
 @dataclass(frozen=True)
@@ -105,7 +125,7 @@ class Feeder:
         self.circuit, self.schedule, self.rows_of, self.delays, self.steps = circuit, schedule, rows_of, delays, steps
         self._changes = functools.lru_cache(maxsize=2)(self._changes_in)
         self.window, shapes = steps if whole else schedule.sequence_steps, {k: v.shape for k, v in rows_of(0).items()}
-        sequences = self._sequence_at(steps - 1) + 1 if whole else 3
+        sequences = self.schedule.sequence_at(steps - 1) + 1 if whole else 3
         self.groups: dict[str, NeuronGroup] = {}
         for name, (batch, _, width) in shapes.items():
             room = batch * (sequences * (most_changes[name] + 2 * width) + width)
@@ -127,26 +147,25 @@ class Feeder:
         self.circuit.every_step(group, "move_on", "place += is_due", "sense")  # Brian writes no index that it is using
         return group
 
-    def _start_of(self, sequence: int) -> int:
-        tested = max(sequence - self.schedule.training, 0)
-        return (sequence - tested) * self.schedule.sequence_steps + tested * self.schedule.test_sequence_steps
-
-    def _sequence_at(self, step: int) -> int:
-        tested = max(step - self.schedule.training_steps, 0)
-        return (step - tested) // self.schedule.sequence_steps + tested // self.schedule.test_sequence_steps
-
     def _changes_in(self, sequence: int) -> dict[str, Changes]:
-        start, stop, frame = self._start_of(sequence), self._start_of(sequence + 1), self.schedule.frame_steps
+        start, stop, frame = (
+            self.schedule.start_of(sequence),
+            self.schedule.start_of(sequence + 1),
+            self.schedule.frame_steps,
+        )
         return {k: Changes.of(rows, start, stop, frame, self.delays[k]) for k, rows in self.rows_of(sequence).items()}
 
     def _load(self, start: int) -> None:
         """Each element gets its changes in order, and then one that is never due."""
         stop = min(start + self.window, self.steps)
-        sequences = [self._changes(k) for k in range(self._sequence_at(start), self._sequence_at(stop - 1) + 1)]
+        sequences = [
+            self._changes(k) for k in range(self.schedule.sequence_at(start), self.schedule.sequence_at(stop - 1) + 1)
+        ]
         for name, group in self.groups.items():
             ends = Changes(np.arange(len(group)), np.full(len(group), NEVER), np.zeros(len(group)))
             parts = [*(each[name] for each in sequences), ends]
-            elements, steps, values = (np.concatenate([getattr(p, n) for p in parts]) for n in vars(ends))
+            elements = np.concatenate([part.elements for part in parts])
+            steps, values = np.concatenate([p.steps for p in parts]), np.concatenate([p.values for p in parts])
             kept = np.flatnonzero((steps >= start) & ((steps < stop) | (steps == NEVER)))
             kept = kept[np.argsort(elements[kept], kind="stable")]
             spare = group.variables["due"].size - len(kept)

@@ -14,7 +14,7 @@ from neuron_models import InputError
 from ..dataset import Dataset
 from ..storage import cells
 from ..storage.axes import as_frame, rows_first
-from ..storage.headers import refuse
+from ..storage.headers import numbered, refuse
 from ..storage.tables import Reading, Table, read_table
 from . import fit_data
 
@@ -48,6 +48,13 @@ class Columns:
     @property
     def width(self) -> int:
         return sum(self.inputs.values())
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The inputs' names, by which they match the channels of `trials`; none unless each is one named column."""
+        names = set(self.inputs)
+        are_named = set(self.inputs.values()) == {1} and names != {"x"} and not names <= {*numbered(len(names) + 1)}
+        return tuple(self.within_x or (self.inputs if are_named else ()))
 
     def read(self, source: Any, reading: Reading, with_targets: bool = True) -> Table:
         """A new table, with only these inputs, and with the targets if it has them."""
@@ -128,7 +135,7 @@ class Columns:
             targets = np.concatenate([_numbers(table, name) for name in present], axis=1)
             known = np.isfinite(targets)
         outputs = tuple(present) if not are_labels and present and targets.shape[1] == len(present) else ()
-        return Dataset(inputs[:, None], targets[:, None], (known & whole)[:, None], table.rows, outputs=outputs)
+        return Dataset(inputs[:, None], targets[:, None], (known & whole)[:, None], table.rows, self.channels, outputs)
 
 
 def _numbers(table: Table, name: str) -> np.ndarray:

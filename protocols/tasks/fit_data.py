@@ -112,7 +112,7 @@ def labels_of(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
 def warn_of_look_alikes(classes: Sequence[object] | np.ndarray) -> None:
     seen: dict[str, str] = {}
     for label in map(str, classes):
-        other = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        other = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().strip().rstrip("."), label)
         if other != label:
             warn(f"The labels '{other}' and '{label}' count as two classes. Check the spelling.")
 

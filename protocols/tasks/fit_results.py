@@ -12,7 +12,6 @@ from neuron_models.errors import warn
 
 from .. import trained
 from ..dataset import Coding
-from ..storage.headers import numbered
 from ..storage.result import TEST_START, Result
 from ..storage.tables import Reading
 from .data_settings import FOLLOWING
@@ -26,13 +25,6 @@ def context_rows(training_rows: int, batch: int) -> int:
     return min(training_rows, max(math.ceil(training_rows / batch), LEAST_CONTEXT))
 
 
-def _channels(columns: Columns) -> tuple[str, ...]:
-    """The inputs' names, by which `trials` matches its channels; none unless each is one named column."""
-    names = list(columns.inputs)
-    are_named = set(columns.inputs.values()) == {1} and names != ["x"] and not {*names} <= {*numbered(len(names) + 1)}
-    return tuple(columns.within_x or (names if are_named else ()))
-
-
 def learned_from(result: Result, coding: Coding) -> tuple[Coding, dict[str, Any]]:
     settings, earlier = result.settings, getattr(result.settings["weights"], "carried", {})
     table, targets = settings["data"], settings["target"]
@@ -41,11 +33,13 @@ def learned_from(result: Result, coding: Coding) -> tuple[Coding, dict[str, Any]
         columns = replace(Columns(**earlier["columns"]), targets=targets)
         table = columns.read(table, Reading())
     data = columns.dataset(table, coding.has_labels)
-    if "columns" in earlier and not settings["new_readout"]:
-        data = Coding.from_plain(earlier["coding"]).with_its_targets(data)
+    if "coding" in earlier:
+        given = Coding.from_plain(earlier["coding"])
+        data = given.with_its_channels(data)
+        data = data if settings["new_readout"] else given.with_its_targets(data)
     prints, held_out = data.fingerprints(), np.isin(table.rows, result["test_row"]) & (settings.get("test") is None)
     own = {"columns": vars(columns), "ignored": (*settings["ignore"], *settings["data"].left_out)}
-    coding = replace(coding, channels=_channels(columns), outputs=data.outputs)
+    coding = replace(coding, channels=data.channels, outputs=data.outputs)
     return coding, own | {"seen": np.setdiff1d(prints, prints[held_out])}
 
 

@@ -58,6 +58,8 @@ class Showing:
         traced = order[schedule.first_traced :]
         numbers, first = np.unique(traced.T, return_index=True)
         self._copies, self._slots = np.divmod(first[np.searchsorted(numbers, tested)], len(traced))
+        self.is_read = np.zeros(order.shape, bool)  # not in training, nor where a trial only fills a batch up
+        self.is_read[schedule.first_traced + self._slots, self._copies] = True
 
     def present(self, name: str, parts: Sequence[np.ndarray], delay: int = 0) -> NeuronGroup:
         """Shows arrays of (trial, time, width), so many steps late. Before and after a trial's frames come zeros."""

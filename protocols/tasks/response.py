@@ -130,13 +130,16 @@ def _linearisation(settings: ResponseSettings) -> np.ndarray | None:
     return system.jacobian(point)
 
 
-def _settling_time(matrix: np.ndarray | None) -> float:
+def _settling_time(settings: ResponseSettings, matrix: np.ndarray | None) -> float:
+    """Ten of the slowest time constants. The way to an offset can be far larger than the response, and gets more."""
     if matrix is None:
         return float(SPIKING_SETTLE)
     slowest = -np.linalg.eigvals(matrix[:-1, :-1]).real.max(initial=-np.inf)
-    if slowest < 10 / LONGEST_SETTLE:
+    starts_there = settings.offset == 0 and not settings.model.initial
+    count = 10 if starts_there else 20 + math.log1p(abs(settings.offset) / settings.amplitude)
+    if slowest < count / LONGEST_SETTLE:
         warn(f"The slowest transient outlasts the {LONGEST_SETTLE} s of settling. Give a longer settle.")
-    return float(10 / max(slowest, 10 / LONGEST_SETTLE))
+    return float(count / max(slowest, count / LONGEST_SETTLE))
 
 
 def _population(circuit: Circuit, settings: ResponseSettings, size: int, first: int, last: np.ndarray) -> LayerGroup:
@@ -194,7 +197,9 @@ def build(settings: ResponseSettings) -> Experiment:
     noisy = spikes or model.dynamics.is_stochastic or bool(model.dynamics.identifiers & {"rand", "randn"})
     differ = any(as_array(value).ndim for value in model.draw_values(2, np.random.default_rng(0)).values())
     size = settings.population or (SPIKING_POPULATION if noisy or differ else 1)
-    first = math.ceil((_settling_time(matrix) if settings.settle is None else float(settings.settle)) / dt - 1e-6)
+    first = math.ceil(
+        (_settling_time(settings, matrix) if settings.settle is None else float(settings.settle)) / dt - 1e-6
+    )
     duration = (
         max(1 / frequencies[0], float(SPIKING_DURATION) * noisy)
         if settings.duration is None
@@ -284,6 +289,7 @@ def plot(results: Sequence[Result], ax: Any = None) -> Any:
         axis.set(xscale="log", yscale="log", xlabel="frequency (Hz)", ylabel=f"gain ({units} per unit of f)")
         low, high = axis.get_ylim()
         axis.set_ylim(min(low, high / 4), max(high, low * 2))
+        figures.log_scale(axis)
     return drawn
 
 

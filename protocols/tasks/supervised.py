@@ -9,7 +9,9 @@ import numpy as np
 import xarray as xr
 from brian2 import NeuronGroup, linked_var
 
+from neuron_models.errors import warn
 from plasticity.objectives import LOSSES, only_where_scored
+from plasticity.without_errors import learns_without_errors
 
 from .. import scores
 from ..dataset import Coding, Dataset
@@ -18,7 +20,7 @@ from ..running.experiment import Experiment, Variables, check_size
 from ..running.loading import unit_name
 from ..running.snapshots import NeuronStates
 from ..running.stopping import is_still_improving
-from ..schedule import ALWAYS, Schedule
+from ..schedule import ALWAYS, Schedule, within
 from ..storage.result import TEST_START, labelled
 from .data_settings import APART, CODING_ARRAYS, FOLLOWING, IN_ORDER, DataSettings
 from .feeding import Feeder
@@ -127,14 +129,44 @@ def _fed(settings: DataSettings, showing: Showing, steps: int) -> dict[str, Neur
     return Feeder(showing.circuit, schedule, rows_of, _delays(schedule), most, steps, is_standalone(settings)).groups
 
 
+def _lengths(settings: DataSettings, schedule: Schedule, order: np.ndarray) -> np.ndarray:
+    """The steps of each copy's trial in each sequence."""
+    parts, (training, testing) = settings.parts, np.split(order, [schedule.training])
+    tested = np.concatenate([part.lengths for part in (parts.context, parts.test) if part is not None])
+    return schedule.frame_steps * np.concatenate([settings.training_lengths[training], tested[testing - testing.min()]])
+
+
+def _warn_of_learning_after_the_end(settings: DataSettings, lengths: np.ndarray) -> None:
+    for rule in settings.rules().values():
+        if lengths.size and np.ptp(lengths) and learns_without_errors(rule) and "running" not in rule.requested:
+            warn(
+                "The training trials differ in length, and after a shorter one its copy of the network runs on "
+                f"without input. The rule '{rule.name}' learns then too, since it needs no error. To stop that, "
+                "multiply its terms by 'running' (in synapses, 'running_post'), which is 0 after a trial's end."
+            )
+
+
+def _warn_of_lost_spikes(settings: DataSettings, schedule: Schedule) -> None:
+    for rule in settings.rules().values():
+        if (rule.on_pre or rule.on_post) and schedule.training and schedule.pause and settings.is_default("pause"):
+            warn(
+                f"Plasticity pauses for {schedule.pause} of the {schedule.frame_steps} steps of each input, so spikes "
+                f"in those steps change no weight under the rule '{rule.name}'. To count them all, give pause='0 ms'."
+            )
+
+
 def build(settings: DataSettings) -> Experiment:
     parts, coding, batch = settings.parts, settings.parts.coding, settings.batch
     schedule, order, tested = _plan(settings)
-    steps = schedule.training_steps + (len(order) - schedule.training) * schedule.test_sequence_steps
+    steps = schedule.start_of(len(order))
     sizes = [len(coding.input_scale), *settings.hidden, coding.width]
     _check_size(settings, sizes, steps)
     circuit = schedule.circuit(settings)
-    showing = Showing(circuit, schedule, order, tested)
+    showing, lengths = Showing(circuit, schedule, order, tested), _lengths(settings, schedule, order)
+    _warn_of_lost_spikes(settings, schedule)
+    if settings.resets_in_training:
+        circuit.running = within(lengths)
+        _warn_of_learning_after_the_end(settings, lengths[: schedule.training])
 
     has_events = parts.train.spikes is not None or parts.test.spikes is not None
     groups = _fed(settings, showing, steps) if has_events else _tabled(settings, showing)
@@ -160,7 +192,8 @@ def build(settings: DataSettings) -> Experiment:
     if settings.test_layout == FOLLOWING and schedule.training:
         states.note_at(schedule.training_steps)
 
-    score = Score(circuit, output, {"cost": "cost_pre"}) if schedule.training else None
+    counted = {"frames": f"int(scored_pre > 0)/{coding.width}.0"} if has_events else {}  # they may differ by epoch
+    score = Score(circuit, output, {"cost": "cost_pre", **counted}) if schedule.training else None
     scored_frames = (parts.train.known & parts.train.last(settings.last_frames)).any(axis=-1).sum()
     samples = max(scored_frames / max(len(parts.train), 1) * schedule.epoch * batch, 1)
 
@@ -178,7 +211,9 @@ def build(settings: DataSettings) -> Experiment:
     def collect() -> tuple[Variables, Variables]:
         metrics, variables = _test_scores(settings, answers())
         numbers = {"kind": settings.kind, **metrics, "learning_rate": settings.rate}
-        losses = np.zeros(0) if score is None else score["cost"][: settings.epochs] / samples
+        losses = np.zeros(0)
+        if score is not None:
+            losses = (score["cost"] / (np.maximum(score["frames"], 1) if counted else samples))[: settings.epochs]
         variables |= _coding_variables(coding) | {
             "epoch": labelled("epoch", np.arange(1, settings.epochs + 1)),
             "train_loss": labelled("epoch", losses),
@@ -198,4 +233,5 @@ def build(settings: DataSettings) -> Experiment:
         collect=collect,
         remedy=f"Try a lower learning rate (it is {settings.rate:g}){stable}.",
         record=record if settings.records_frames else None,
+        tested_steps=lengths * showing.is_read if settings.resets_in_training else None,
     )

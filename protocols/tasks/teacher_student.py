@@ -13,6 +13,7 @@ from brian2 import Quantity, ms, second
 from networks.presets import layered_network
 from networks.probes import ANSWER_AND_TARGET, Probe
 from neuron_models import InputError
+from neuron_models.errors import warn
 
 from .. import figures
 from ..running import values
@@ -103,6 +104,22 @@ class TeacherStudentSettings(SupervisedSettings):
             raise InputError(
                 f"settle = {self.settle} leaves nothing of duration = {self.duration}. Make settle shorter."
             )
+        self._warn_of_leak()
+
+    def _warn_of_leak(self) -> None:
+        """A seed gives the same sequences in the same order, so a shorter run tests on the earlier run's training."""
+        carried = {} if self.given_network is None or self.only_tests else self.given_network.carried
+        if (seen := carried.get("epochs_by_seed", {}).get(str(self.seed), 0)) > self.epochs:
+            warn(
+                f"The given network was trained on the first {seen} batches of seed = {self.seed}, and this test "
+                f"begins with batch {self.epochs + 1}. For unseen sequences, use result.evaluate(), or epochs={seen}."
+            )
+
+    @classmethod
+    def carried_by(cls, result: Result) -> dict[str, Any]:
+        seen = dict(getattr(result.settings["weights"], "carried", {}).get("epochs_by_seed", {}))
+        seed = str(result.settings["seed"])
+        return {"epochs_by_seed": seen | {seed: max(seen.get(seed, 0), result.settings["epochs"])}}
 
     def default_rate(self) -> float:
         return tuned_rate(self.neuron_model(), self.rule_model())

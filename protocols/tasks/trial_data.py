@@ -75,7 +75,7 @@ def _labels(trials: Trials, running: np.ndarray, classes: np.ndarray | None) -> 
     if targets.shape[2:] > (1,):
         raise InputError(
             f"kind = 'labels' needs one label a trial or a frame, but the targets have {targets.shape[2]} outputs. "
-            "Give the labels as (trial, time), or pass kind = 'values'."
+            "Give the labels as (trial, time), or pass kind='values'."
         )
     labels = targets.reshape(len(targets), -1)
     if labels.dtype.kind in "UO":
@@ -107,7 +107,7 @@ def as_dataset(trials: Trials, are_labels: bool, classes: np.ndarray | None) -> 
         targets, known = _labels(trials, running, classes)
         known = known[:, :, None]
     elif targets.dtype.kind in "UO":
-        raise InputError(f"kind = 'values' needs numbers, but a target is '{targets.flat[0]}'. Use kind = 'labels'.")
+        raise InputError(f"kind = 'values' needs numbers, but a target is '{targets.flat[0]}'. Use kind='labels'.")
     else:
         targets = np.where(running[:, :, None], targets if targets.ndim == 3 else targets[:, None, None], np.nan)
         known = ~np.isnan(targets)

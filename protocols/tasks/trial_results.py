@@ -11,6 +11,7 @@ from neuron_models import InputError
 
 from ..dataset import NOTHING, Coding, Dataset, Window
 from ..running.experiment import Variables
+from ..storage.axes import uneven
 from ..storage.plain import NotStored
 from ..storage.result import Result, labelled
 from ..storage.spikes import SpikeEvents
@@ -69,6 +70,12 @@ def variables_of(test: Dataset, coding: Coding, source: Trials, frame: float, dr
     return variables | coordinates
 
 
+def time_step(times: np.ndarray | None) -> float:
+    """The usual one of the data's own times; 0 if it has none."""
+    steps = np.diff([] if times is None else times)
+    return uneven(steps[np.isfinite(steps)])[1]
+
+
 def _numbers(result: Result) -> np.ndarray:
     """The places of the test trials in the data."""
     return np.asarray(result["trial_number" if "trial_number" in result.data.coords else "trial"].values)
@@ -86,6 +93,7 @@ def learned_from(result: Result, coding: Coding) -> tuple[Coding, dict[str, Any]
             window = window if in_test.counted_from == "end" else in_test
         coding = replace(coding, window=window, per_frame=bool(stored.attrs.get("per_frame", 0)))
     own = {name: found[name].item() for name in ("trained_frames", "fastest_turn") if name in found}
+    own |= {"time_step": time_step(found["data_time"].values)} if "data_time" in found else {}
     if isinstance(settings["data"], NotStored):
         return coding, own | {"seen": NOTHING}
     data = as_dataset(settings["data"], coding.has_labels, coding.classes)

@@ -184,6 +184,7 @@ class TrialsSettings(DataSettings):
             if getattr(self, name) is not None:
                 self._set(name, self._read(as_draw(getattr(self, name))))
         self._choose_frame()
+        self._warn_of_other_times()
         if self.kind is None:
             self._set("kind", guess_kind(self._sources[0]))
         self.choose_loss()
@@ -212,7 +213,13 @@ class TrialsSettings(DataSettings):
         own, has_spikes = self._sources[0].frame, self._sources[0].spikes is not None
         if self.frame is None:
             self._set("frame", (self.round_trip + 1) * self.dt if own is None else own * second)
-        elif own is not None and self.given_network is not None and not math.isclose(own, float(self.frame)):
+        for source in self._sources:
+            if source and source.spikes and source.frame and not math.isclose(source.frame, float(self.frame)):
+                raise InputError(
+                    f"The spikes are in bins of {source.frame * second}, but frame = {self.frame}. Give the Spikes "
+                    "themselves together with frame, so that they are binned at that width."
+                )
+        if own is not None and self.given_network is not None and not math.isclose(own, float(self.frame)):
             warn(f"The data has frames of {own * second}, but they are shown for frame = {self.frame}.")
         if has_spikes and self.steps("frame") > 1 and self.has_spiking_memory:
             warn(
@@ -227,6 +234,16 @@ class TrialsSettings(DataSettings):
         if self.pause_steps >= self.steps("frame") and not self.only_tests:
             raise InputError(f"pause = {self.pause} leaves nothing of frame = {self.frame}. Make pause shorter.")
 
+    def _warn_of_other_times(self) -> None:
+        carried = {} if self.given_network is None else self.given_network.carried
+        own = [trial_results.time_step(each.times) for each in self._sources if each is not None]
+        steps = [step for step in (carried.get("time_step"), *own) if step]
+        if steps and (others := [step for step in steps if not math.isclose(step, steps[0], rel_tol=0.1)]):
+            warn(
+                f"The times of the training data rise by {steps[0]:g} in each frame, but these by {others[0]:g}. The "
+                "network sees only frames, so resample the data, unless its times are merely in another unit."
+            )
+
     # --- The dataset ---
 
     @property
@@ -240,15 +257,24 @@ class TrialsSettings(DataSettings):
         return draw_trials(source, count, np.random.default_rng([self.seed, purpose]), self.kind, self._bin, streams)
 
     @cached_property
+    def _first_drawn(self) -> Trials:
+        return self._drawn(self.data, self.train_trials, 11, streams=True)
+
+    @cached_property
+    def _stream(self) -> Stream | None:
+        """If a function draws spikes to train on. Each epoch then has fresh trials, and `parts.train` is a sample."""
+        if self.only_tests or not callable(self.data) or self._first_drawn.spikes is None:
+            return None
+        epochs = max(self.epochs, 1) if isinstance(self.epochs, int) else 1  # a search has yet to choose them
+        return Stream(self.data, self.seed, self.kind, self._bin, self.train_trials * epochs)
+
+    @cached_property
     def _sources(self) -> tuple[Trials, Trials | None]:
         """The data, and the test's own trials unless they are held out from it."""
         if self.only_tests:
             test = self._drawn(self.data, self.test_trials, 12)
             return test, test
-        data = self._drawn(self.data, self.train_trials, 11, streams=True)
-        if callable(self.data) and data.spikes is not None:
-            epochs = max(self.epochs, 1) if isinstance(self.epochs, int) else 1  # a search has yet to choose them
-            data = Stream(self.data, self.seed, self.kind, self._bin).sample(self.train_trials * epochs)
+        data = self._first_drawn if self._stream is None else self._stream.sample()
         if self.test is None and not callable(self.data):
             return data, None
         return data, self._drawn(self.data if self.test is None else self.test, self.test_trials, 12)
@@ -301,24 +327,24 @@ class TrialsSettings(DataSettings):
         return Parts(train.trimmed(), test, coding)
 
     @property
-    def is_streamed(self) -> bool:
-        return callable(self.data) and not self.only_tests and self.parts.train.spikes is not None
+    def epoch_size(self) -> int:
+        return self.train_trials if self._stream else len(self.parts.train)
 
     @property
-    def epoch_size(self) -> int:
-        return self.train_trials if self.is_streamed else len(self.parts.train)
+    def training_lengths(self) -> np.ndarray:
+        return self._stream.lengths if self._stream else super().training_lengths
 
     def training_trials(self, numbers: np.ndarray) -> Dataset:
-        if not self.is_streamed:
+        if self._stream is None:
             return super().training_trials(numbers)
-        trials, coding = Stream(self.data, self.seed, self.kind, self._bin)[numbers], self.parts.coding
+        trials, coding = self._stream[numbers], self.parts.coding
         if trials.inputs.shape[1] > self.parts.train.frames:
             raise unrepeatable()
         data = as_dataset(trials.padded(self.parts.train.frames), self.kind == "labels", coding.classes)
         return coding.with_its_targets(coding.with_its_channels(data))
 
     def epoch_orders(self) -> list[np.ndarray]:
-        if self.is_streamed:  # each epoch has fresh trials
+        if self._stream:
             return [np.arange(self.train_trials) + epoch * self.train_trials for epoch in range(self.epochs)]
         rng = np.random.default_rng([self.seed, 8])
         return [rng.permutation(len(self.parts.train)) for _ in range(self.epochs)]
@@ -454,13 +480,13 @@ class TrialsSettings(DataSettings):
         if self.only_tests:
             return f"Trials: {len(test):,} to test on"
         shortest, longest = train.lengths.min(), train.lengths.max()
-        use = "fresh ones in each epoch" if self.is_streamed else "to train on"
+        use = "fresh ones in each epoch" if self._stream else "to train on"
         each = "a frame" if coding.per_frame else "a trial"
         what = f"one of {coding.width} labels {each}" if coding.has_labels else f"{coding.width} values"
         share = (train.known & train.last(self.scored_frames)).any(axis=-1).sum() / train.lengths.sum()
         return (
             f"Trials: {self.epoch_size:,} {use} and {len(test):,} to test on\n"
-            f"Inputs: {train.channel_count} channels, "
+            f"Inputs: {train.channel_count} channel{'s' * (train.channel_count != 1)}, "
             f"{shortest if shortest == longest else f'{shortest} to {longest}'} frames\n"
             f"Target: {what}, scored in {share:.0%} of the frames"
         )
