@@ -229,7 +229,7 @@ class Synapses:
         self.saved = [*self.weights, *sorted(learned)]
         self._traces = [name for name in self._traces if name not in {*persistent, *self._lasting_traces()}]
         equations = gated(gated(without_flag(equations, "persistent"), learned), self.weights, "plastic")
-        return self._with_optimiser(equations)
+        return self._with_optimiser(gated(equations, learned, "present") if self._is_masked else equations)
 
     def _lasting_traces(self) -> set[str]:
         """Those of a memory neuron's persistent states."""

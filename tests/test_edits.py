@@ -169,3 +169,9 @@ def test_a_response_waits_for_the_way_to_its_offset():
 def test_a_trace_of_each_copy_reads_this_steps_gradient():
     rule = BP.with_equations(synapses="dseen/dt = (grad*r_pre - seen)/dt : 1 (per copy)")
     assert ran((1, 1), rule=rule, batch=2, steps=1).synapses[0].copies.seen[:] == pytest.approx(1)
+
+
+def test_a_state_of_an_absent_synapse_stays_at_zero():
+    rule = BP.with_equations(synapses="dused/dt = r_pre*delta_post/ms : 1 (persistent)")
+    network = ran((2, 2), rule=rule, connections=[Connection(0, 1, mask="i == j")], steps=1)
+    assert network.synapses[0].used[:] == pytest.approx([1, 0, 0, 1])

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from neuron_models import NeuronModel
 from protocols import InputError, tracking
 from protocols.tasks.tracking_figures import slope
 
@@ -63,3 +64,10 @@ def test_noise_favours_slower_adaptation():
 def test_a_figure_refuses_a_neuron_without_its_parameter():
     with pytest.raises(InputError, match="varies tau_a"):
         tracking(figure="3C", neuron="leaky")
+
+
+def test_only_lag_counts_or_else_a_warning_says_so():
+    brief = {"sizes": [2, 2, 1], "sines": 2, "duration": "4 ms", "lag": False, "backend": "numpy", "progress": False}
+    assert tracking(neuron="instantaneous", stimulate={"layer1": "0.5"}, **brief).metrics["tracking_error"] < 1e-12
+    with pytest.warns(UserWarning, match="settle at u = 0.462 for f = 0.5"):
+        tracking.build(tracking.settings.read({"neuron": NeuronModel("u = tanh(f) : 1"), "sizes": [1, 1]}))

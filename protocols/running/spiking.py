@@ -49,8 +49,9 @@ def _warn_of_rate(name: str, rate: float, refractory: object, dt: Quantity) -> N
         )
     elif rate > min(RUNAWAY, BUSIEST_SHARE / period):
         warn(
-            f"The firing of '{name}' has run away: {rate:.0f} Hz in the test, of at most {1 / period:.0f} Hz. Lower "
-            "the learning rate, use update_every='trial', or add a firing-rate regulariser to memory_rule."
+            f"The firing of '{name}' has run away: {rate:.0f} Hz in the test, of at most {1 / period:.0f} Hz. Start "
+            "it with weaker weights. If learning drove it there, lower learning_rate, use update_every='trial', or add "
+            "a firing-rate regulariser to memory_rule."
         )
 
 

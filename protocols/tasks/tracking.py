@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from brian2 import NeuronGroup, linked_var, ms, second
+from brian2 import NeuronGroup, Quantity, linked_var, ms, second
 
 from networks import Circuit, FeedforwardNetwork
 from networks.presets import layered_network
 from networks.probes import Probe
-from neuron_models import NEURONS, InputError
+from neuron_models import NEURONS, InputError, NeuronModel
+from neuron_models.compartment import resting_point
 from neuron_models.errors import warn
 
 from ..running import values
@@ -43,7 +46,7 @@ class TrackingSettings(Settings):
     """Measure the tracking error of voltages and errors, and how late each layer's error is.
 
     A network with fixed weights gets a mixture of sines. Its 'tracking_error' is the largest distance, after `settle`,
-    of all voltages and errors from their inputs. It would be zero for neurons without any lag.
+    of all voltages and errors from their inputs. It would be zero for neurons that follow their input without any lag.
     """
 
     figure: Any = setting(
@@ -157,9 +160,8 @@ def _add_ideal_input(circuit: Circuit, network: FeedforwardNetwork, number: int)
     """A group with a layer's `u`, and the input `f` that it would get without any delay or look-ahead on the way."""
     layer, batch = network.layers[number], network.batch
     arriving = network.graph.arriving(network.graph.numbered[number])
-    further = [
-        name for name in ("top_down", "nudge") if name in network.parts[number].scope.common & layer.equations.names
-    ]
+    own = network.parts[number].scope.common & layer.equations.names
+    further = [name for name in ("top_down", "nudge", "bias", "stimulus") if name in own]
     sums = {each: "f" if len(arriving) == 1 and not further else f"from{each.source.tag}" for each in arriving}
     lines = [f"{name} : 1" for name in sums.values()] + [f"{name} : 1 (linked)" for name in ("u", *further)]
     lines += [] if "f" in sums.values() else [f"f = {' + '.join([*sums.values(), *further])} : 1"]
@@ -197,6 +199,18 @@ def _add_meter(circuit: Circuit, network: FeedforwardNetwork, steps: int) -> Neu
     return meter
 
 
+def _warn_of_other_steady_outputs(models: Iterable[NeuronModel], dt: Quantity) -> None:
+    for model, held in itertools.product(models, (0.5, -1.0)):
+        with contextlib.suppress(InputError):  # it has no single steady output, as when it spikes
+            system, point = resting_point(model, dt, held)
+            if not math.isclose(output := float(system(point)[-1]), held, rel_tol=0.02):
+                warn(
+                    f"The tracking error is the distance of u from f, but '{model.name}' neurons settle at u = "
+                    f"{output:.3g} for f = {held:g}. So it is not their lag alone: for that, use `response`."
+                )
+                return
+
+
 def build(settings: TrackingSettings) -> Experiment:
     samples, steps = _samples(settings), settings.steps("duration")
     settle = math.ceil(float(settings.settle / settings.dt) - 1e-6)
@@ -211,6 +225,7 @@ def build(settings: TrackingSettings) -> Experiment:
                 f"Figure {settings.figure} varies {name}, which '{settings.label}' neurons lack. Leave the neuron out."
             )
         warn(f"The samples' tau has no effect: '{settings.label}' neurons have no such parameter.")
+    _warn_of_other_steady_outputs(listed(settings.neuron_model()), settings.dt)
     signals = "elapsed = t : second\ntracing = int(t_in_timesteps >= settle_steps) : 1"
     circuit = Stage(settings, signals, {"settle_steps": settle})
     teacher = add_teacher(
