@@ -284,6 +284,19 @@ def test_the_loss_of_fresh_trials_is_a_mean_over_their_own_frames():
     np.testing.assert_allclose(trials(silent, **DRIVEN | options)["train_loss"], np.log(2))
 
 
+@pytest.mark.parametrize(
+    ("targets", "options", "loss"),
+    [
+        ([0, 1], {"class_weights": {0: 0, 1: 1}}, np.log(2) / 2),
+        (np.array([[[1, 1], [1, np.nan]], [[-1, -1], [-1, np.nan]]]), {}, (1 + 0.5) / 2),
+    ],
+)
+def test_a_frame_of_spikes_counts_once_in_the_loss_whatever_its_weight_and_its_gaps(targets, options, loss):
+    data = [Spikes(2, [], [], 2 * ms)] * 2, targets
+    options = DRIVEN | options | {"memory_neuron": "rate", "test": data, "learning_rate": 1e-12}
+    np.testing.assert_allclose(trials(data, **options)["train_loss"], loss)
+
+
 def test_a_stream_reads_its_targets_in_one_way_whatever_the_batch():
     def draw(rng):
         return regular(rng.choice([3, 6])), np.arange(3.0)

@@ -69,9 +69,13 @@ def _check_size(settings: DataSettings, sizes: list[int], steps: int) -> None:
     check_size(settings, [sizes[0], *(4 * n for n in settings.memory if n), *sizes[1:]], settings.batch, steps, stored)
 
 
+def _is_scored(settings: DataSettings, part: Dataset) -> np.ndarray:
+    return np.asarray(part.known & part.last(settings.last_frames))
+
+
 def _test_scores(settings: DataSettings, outputs: np.ndarray) -> scores.Scores:
     test, coding = settings.parts.test, settings.parts.coding
-    scored = test.known & test.last(settings.last_frames)
+    scored = _is_scored(settings, test)
     if coding.has_labels:
         weights = settings.weight_of_each_class()
         metrics, variables = scores.label_scores(
@@ -93,7 +97,7 @@ def _coding_variables(coding: Coding) -> Variables:
 def _rows(settings: DataSettings, part: Dataset) -> dict[str, np.ndarray]:
     """What the network is shown of some trials, each as (trial, time, width)."""
     coding, weights = settings.parts.coding, settings.weight_of_each_class()
-    targets, scored = coding.targets(part), (part.known & part.last(settings.last_frames)) * np.ones(coding.width)
+    targets, scored = coding.targets(part), _is_scored(settings, part) * np.ones(coding.width)
     scored = scored if weights is None else scored * (targets @ weights)[:, :, None]
     return {"targets": targets, "scored": scored, "inputs": coding.inputs(part)}
 
@@ -112,21 +116,27 @@ def _tabled(settings: DataSettings, showing: Showing) -> dict[str, NeuronGroup]:
 
 
 def _fed(settings: DataSettings, showing: Showing, steps: int) -> dict[str, NeuronGroup]:
-    """Groups that are handed each sequence's rows as it comes, for inputs that are spikes."""
+    """Groups that are handed each sequence's rows as it comes, for inputs that are spikes.
+
+    The trials may differ by epoch, so a further group marks the frames that count in the mean loss.
+    """
     parts, schedule, order = settings.parts, showing.schedule, showing.order
     first_tested, frames = order[schedule.training :].min(), schedule.test_frames
 
     def rows_of(sequence: int) -> dict[str, np.ndarray]:
         is_test, numbers = sequence >= schedule.training, order[sequence]
-        return _rows(settings, parts.test[numbers - first_tested] if is_test else settings.training_trials(numbers))
+        part = parts.test[numbers - first_tested] if is_test else settings.training_trials(numbers)
+        counted = _is_scored(settings, part).any(axis=-1, keepdims=True) * np.ones(parts.coding.width)
+        return _rows(settings, part) | {"counted": counted}
 
     def input_changes(part: Dataset) -> int:
         """A spike makes two, and a function that ignores its generator may draw some more than it did."""
         return frames * part.channel_count if part.spikes is None else 3 * part.spikes.most_in_a_trial
 
-    most = dict.fromkeys(("targets", "scored"), frames * parts.coding.width)
+    most = dict.fromkeys(("targets", "scored", "counted"), frames * parts.coding.width)
     most["inputs"] = max(input_changes(parts.train), input_changes(parts.test))
-    return Feeder(showing.circuit, schedule, rows_of, _delays(schedule), most, steps, is_standalone(settings)).groups
+    delays = _delays(schedule) | {"counted": schedule.target_delay}
+    return Feeder(showing.circuit, schedule, rows_of, delays, most, steps, is_standalone(settings)).groups
 
 
 def _lengths(settings: DataSettings, schedule: Schedule, order: np.ndarray) -> np.ndarray:
@@ -170,7 +180,8 @@ def build(settings: DataSettings) -> Experiment:
 
     has_events = parts.train.spikes is not None or parts.test.spikes is not None
     groups = _fed(settings, showing, steps) if has_events else _tabled(settings, showing)
-    links = {name: groups[key] for name, key in (("y", "targets"), ("scored", "scored")) if key in groups}
+    names = {"targets": "y", "scored": "scored", "counted": "frame_counts"}
+    links = {name: groups[key] for key, name in names.items() if key in groups}
 
     before = set(circuit.groups)
     first, network = learning_network(
@@ -192,9 +203,9 @@ def build(settings: DataSettings) -> Experiment:
     if settings.test_layout == FOLLOWING and schedule.training:
         states.note_at(schedule.training_steps)
 
-    counted = {"frames": f"int(scored_pre > 0)/{coding.width}.0"} if has_events else {}  # they may differ by epoch
+    counted = {"frames": f"frame_counts_pre/{coding.width}.0"} if has_events else {}
     score = Score(circuit, output, {"cost": "cost_pre", **counted}) if schedule.training else None
-    scored_frames = (parts.train.known & parts.train.last(settings.last_frames)).any(axis=-1).sum()
+    scored_frames = _is_scored(settings, parts.train).any(axis=-1).sum()
     samples = max(scored_frames / max(len(parts.train), 1) * schedule.epoch * batch, 1)
 
     def recorder(group: NeuronGroup, variable: str, name: str) -> Callable[[], np.ndarray]:
