@@ -76,7 +76,8 @@ class ResponseSettings(RunSettings):
         None,
         values.time(zero=True),
         "The time before the measurement starts, in which transients die out. By default it is ten times the "
-        "neuron's slowest time constant, but at most 60 s; for spiking neurons it is 1 s.",
+        "neuron's slowest time constant, or twenty and more with an `offset` or a model's own initial values, but at "
+        "most 60 s. For spiking neurons it is 1 s.",
     )
     duration: Quantity | None = setting(
         None,
