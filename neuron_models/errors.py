@@ -35,6 +35,11 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> InputError:
     return InputError(f"Unknown {what} {name!r}.{guess} Valid ones: {', '.join(names) or 'none'}.")
 
 
+def in_quotes(names: Iterable[object]) -> str:
+    """The user's own names, for a message. Without quotes, the command line would respell some of them as flags."""
+    return ", ".join(repr(str(name)) for name in names)
+
+
 def as_shown(message: str) -> str:
     return SPELLING.get()(message)
 

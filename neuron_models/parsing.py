@@ -19,7 +19,7 @@ from brian2.parsing.bast import brian_ast
 from brian2.parsing.expressions import parse_expression_dimensions
 from brian2.units.fundamentalunits import Dimension
 
-from .errors import InputError
+from .errors import InputError, in_quotes
 from .expansion import check_expansion
 from .values import Value
 
@@ -177,7 +177,7 @@ def _check_names(expression: str, variables: Variables, where: str) -> None:
     if missing := sorted(used - variables.keys()):
         known = [name for name in variables if name not in BUILT_IN_NAMES]
         raise InputError(
-            f"{where[0].upper()}{where[1:]} uses '{missing[0]}', which is not defined. It may use {', '.join(known)}. "
+            f"{where[0].upper()}{where[1:]} uses '{missing[0]}', which is not defined. It may use {in_quotes(known)}. "
             f"Give '{missing[0]}' as a parameter, or define it in a line such as '{missing[0]} = 0.5 : 1'."
         )
 

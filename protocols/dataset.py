@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from neuron_models import InputError
-from neuron_models.errors import warn
+from neuron_models.errors import in_quotes, warn
 
 from .storage.grids import NUMBER
 from .storage.spikes import SpikeEvents
@@ -171,8 +171,8 @@ def places_by_name(what: str, given: Sequence[str], wanted: Sequence[str]) -> li
     """Where each of the network's channels or targets is among the given ones."""
     if sorted(given) != sorted(wanted):
         raise InputError(
-            f"The data has the {what} {', '.join(given[:20])}, but the network was trained on "
-            f"{', '.join(wanted[:20])}. Give the same ones, in any order."
+            f"The data has the {what} {in_quotes(given[:20])}, but the network was trained on "
+            f"{in_quotes(wanted[:20])}. Give the same ones, in any order."
         )
     return [given.index(name) for name in wanted]
 

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from brian2fused import CompilerError
 from neuron_models.errors import as_shown
 from protocols import InputError, Result, fit, main, protocol, teacher_student, trials
 from protocols.cli.parser import _parser
@@ -179,6 +180,37 @@ def test_so_does_a_warning(tmp_path, capsys):
         warnings.showwarning = lambda *warning: print(warnings.formatwarning(*warning[:4]))
         assert main(["fit", str(table), "--presentation", "1ms", "--backend", "numpy"]) == 2
     assert "pass --kind samples or --kind series" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("words", "kept"),
+    [
+        ("response --config bad.toml", 'tau = "100 ms"'),
+        ("reach --connections 1", "density=0.3,delay=4ms"),
+        ("trials arrays.npz", "'train_trials', 'test_trials'"),
+        ("trials table.csv", "'learning_rate', 'y'"),
+        ("response --equations neuron.txt", "'tau_a'"),
+    ],
+)
+def test_the_users_own_names_and_lines_for_files_are_not_respelled(words, kept, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("bad.toml").write_text("tau = 100 ms")
+    Path("table.csv").write_text("learning_rate,y\n1,0\n2,1\n")
+    Path("neuron.txt").write_text("du/dt = (q - u + f)/tau_a : 1")
+    np.savez("arrays.npz", train_trials=np.zeros((4, 3, 2)), test_trials=np.zeros((4, 3, 2)), y=np.arange(4) % 2)
+    assert main(words.split()) == 2
+    assert kept in capsys.readouterr().err
+
+
+def test_a_setting_may_be_called_flags_and_the_compilers_words_are_kept(capsys, monkeypatch):
+    monkeypatch.setattr(Result, "tasks", dict(Result.tasks))
+
+    @protocol
+    def wave(settings, flags=2):
+        raise CompilerError(f"const double dt = {flags};")
+
+    assert main(["wave", "--flags", "5", "--backend", "numpy"]) == 2
+    assert "const double dt = 5;" in capsys.readouterr().err
 
 
 def test_no_message_outside_the_command_line_names_a_flag():

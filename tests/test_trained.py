@@ -276,7 +276,7 @@ def test_channels_match_by_name_and_coordinates_are_carried():
     tested = result.evaluate(turned)
     xr.testing.assert_allclose(tested["outputs"].drop_vars("trial_number"), result["outputs"].drop_vars("trial_number"))
     assert (tested["outputs"].session == (tested["trial"] - 100) // 10).all()
-    with pytest.raises(InputError, match="channels v1, v4, but the network was trained on v1, mt"):
+    with pytest.raises(InputError, match="channels 'v1', 'v4', but the network was trained on 'v1', 'mt'"):
         result.evaluate(named.assign_coords(channel=["v1", "v4"]))
 
 
@@ -305,7 +305,7 @@ def test_fit_matches_its_columns_to_the_channels_of_trials():
     later = fit(table, weights=result, epochs=0, pause="0 ms", presentation="4 ms", backend="numpy", **EXACT)
     for start in (later, later.rerun(weights=later)):
         np.testing.assert_allclose(start.evaluate()["outputs"], later["outputs"])
-    with pytest.raises(InputError, match="channels a, c, but the network was trained on b, a"):
+    with pytest.raises(InputError, match="channels 'a', 'c', but the network was trained on 'b', 'a'"):
         fit(table.rename(columns={"b": "c"}), weights=result)
 
 

@@ -44,7 +44,7 @@ def _add_command(under: Any, name: str, function: Any, *explaining: object, task
     added: Parser = under.add_parser(name, help=text.partition("\n")[0].replace("%", "%%"), description=text)
     if task is not None and function is not commands.run_task:
         added.description = f"{introduction(function)}\n\nThe task: {task.summary}"
-    added.set_defaults(command=function, flags=added.flags, **({} if task is None else {"task": task}))
+    added.set_defaults(command=function, _flags=added.flags, **({} if task is None else {"task": task}))
     added.explain_by(function, *explaining)
     return added
 
@@ -200,7 +200,7 @@ def _for_json(value: Any) -> Any:
 def _run(arguments: Sequence[str]) -> int:
     namespace, extra = _parser(_evaluated_task(arguments)).parse_known_args(_attach_negatives(arguments))
     options = vars(namespace)
-    flags = options.pop("flags")
+    flags = options.pop("_flags")
     if extra:
         raise unknown("option", extra[0].partition("=")[0], [action.option_strings[0] for action in flags.values()])
     SPELLING.set(functools.partial(with_flags, flags=flags))
@@ -233,7 +233,8 @@ def _status_of(arguments: Sequence[str]) -> int:
     try:
         return _run(arguments)
     except (InputError, CompilerError, OSError, DivergedError) as error:
-        print(f"error: {as_shown(str(error))}", file=sys.stderr)
+        message = str(error) if isinstance(error, CompilerError) else as_shown(str(error))  # that one quotes C++
+        print(f"error: {message}", file=sys.stderr)
         return DIVERGED if isinstance(error, DivergedError) else BAD_INPUT
     except MemoryError:
         print(

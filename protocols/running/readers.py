@@ -122,7 +122,7 @@ def _connection_table(text: str) -> dict[str, Any]:
     pair = re.fullmatch(r"(\w+)\s*-\s*(\w+)", layers)
     if pair is None or not all("=" in option for option in options):
         raise InputError(
-            f"The connection '{text}' cannot be read. Write one such as 0-2, or 1-2,density=0.3,delay=4ms."
+            f"The connection '{text}' cannot be read. Write one such as '0-2' or '1-2,density=0.3,delay=4ms'."
         )
     table: dict[str, Any] = dict(option.split("=", 1) for option in options)
     return {"source": pair[1], "target": pair[2], **table} | (

@@ -86,8 +86,8 @@ def parse_toml(content: str, where: str) -> dict[str, Any]:
         raise too_deep from None
     except ValueError as error:
         raise InputError(
-            f"{where} is not TOML: {error}. Write one setting a line, with times and names in straight quotes: "
-            'tau = "100 ms".'
+            f"{where} is not TOML: {error}. Write one setting a line, with times and names in straight quotes, as "
+            """in 'tau = "100 ms"'."""
         ) from None
     if _depth(table) > DEEPEST_CONFIG:
         raise too_deep

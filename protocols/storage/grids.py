@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 
 from neuron_models import InputError
-from neuron_models.errors import unknown, warn
+from neuron_models.errors import in_quotes, unknown, warn
 
 from .files import LOOK_ALIKES, read_bytes, read_text
 from .memory import memory_limit
@@ -89,7 +89,7 @@ def _sheet_rows(path: Path, sheet: str | None) -> list[Row]:
     if sheet is not None and sheet not in names:
         raise unknown("sheet", sheet, names)
     if sheet is None and len(names) > 1:
-        warn(f"'{path}' has the sheets {', '.join(names)}, and the first is read. Give sheet=... for another.")
+        warn(f"'{path}' has the sheets {in_quotes(names)}, and the first is read. Give sheet=... for another.")
     frame = pd.read_excel(book, sheet or names[0], header=None, dtype=object, na_filter=False)
     return [(number, [_as_typed(cell) for cell in cells]) for number, cells in enumerate(frame.to_numpy(), 1)]
 

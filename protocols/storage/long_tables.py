@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from neuron_models import InputError
-from neuron_models.errors import warn
+from neuron_models.errors import in_quotes, warn
 
 from . import cells
 from .axes import role_of, uneven
@@ -290,7 +290,7 @@ def from_long_table(
     trial, time = column_for("trial", free), column_for("time", free) or column_for("time", inputs)
     if trial is None:
         raise InputError(
-            f"None of the columns {', '.join(list(table.columns)[:20])} is named 'trial'. Give a row for each "
+            f"None of the columns {in_quotes(list(table.columns)[:20])} is named 'trial'. Give a row for each "
             "trial and time, with columns of those names; or use 'fit' for a table with a sample in each row."
         )
     places, others = _places(table, trial, time), [name for name in free if name not in (trial, time)]

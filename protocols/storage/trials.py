@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from neuron_models import InputError
-from neuron_models.errors import unknown, warn
+from neuron_models.errors import in_quotes, unknown, warn
 
 from . import arrays, axes, labels, padding
 from .long_tables import from_long_table, warn_if_long, with_index_as_columns
@@ -203,9 +203,7 @@ def _names(given: str | Sequence[str] | None, found: Any) -> list[str]:
 def _chosen(found: Any, given: str | Sequence[str] | None, usual: Sequence[str], flag: str) -> list[str]:
     if names := _names(given, found) or [name for name in usual if name in found][:1]:
         return names
-    raise InputError(
-        f"Nothing is named {' or '.join(usual)}. Give {flag} one of: {', '.join(list(map(str, found))[:200])}."
-    )
+    raise InputError(f"Nothing is named {' or '.join(usual)}. Give {flag} one of: {in_quotes(list(found)[:200])}.")
 
 
 def _choose_array(found: Mapping[str, Any], name: str | None, usual: Sequence[str], flag: str) -> Any:
@@ -220,7 +218,7 @@ def _choose_array(found: Mapping[str, Any], name: str | None, usual: Sequence[st
     are_alike = all(map(axes.has_names, parts)) and len({frozenset(part.dims) for part in parts}) == 1
     if are_alike and "channel" not in parts[0].dims:
         return xr.concat(parts, pd.Index(names, name="channel"), coords="minimal", compat="override", join="exact")
-    raise InputError(f"{flag} names the arrays {', '.join(names)}. Join them into one of (trial, time, channel).")
+    raise InputError(f"{flag} names the arrays {in_quotes(names)}. Join them into one of (trial, time, channel).")
 
 
 def _opened(source: Any, inputs: str | None) -> Any:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from neuron_models import InputError
+from neuron_models.errors import InputError, in_quotes
 
 from .memory import memory_limit
 
@@ -118,7 +118,7 @@ class Variables(Mapping[str, Any]):
         items = self._items_of(key)
         value = items.get(name, items.get(key))
         if value is None:
-            raise InputError(f"{quoted(self.path, name)} is a struct. Name one of its fields: {', '.join(items)}.")
+            raise InputError(f"{quoted(self.path, name)} is a struct. Name one of its fields: {in_quotes(items)}.")
         if isinstance(value, InputError):
             raise value
         return value

@@ -12,7 +12,7 @@ from brian2 import Quantity, ms
 
 from networks.wiring import steps_to_output
 from neuron_models import InputError
-from neuron_models.errors import warn
+from neuron_models.errors import in_quotes, warn
 
 from ..dataset import NOTHING, Coding, Dataset, Parts, half_range, split
 from ..running import values
@@ -201,7 +201,7 @@ class FitSettings(SupervisedSettings, DataSettings):
             self._set("target", tuple(carried["columns"]["targets"]))
         own = tuple(carried["columns"]["targets"])
         if self.target is not None and self.target != own and sorted(self.target) == sorted(own):
-            warn(f"The targets are matched by name, and the answers come in the network's order: {', '.join(own)}.")
+            warn(f"The targets are matched by name, and the answers come in the network's order: {in_quotes(own)}.")
             self._set("target", own)
         if not self.ignore:
             ignored = [name for name in carried["ignored"] if name in table.columns]
