@@ -11,8 +11,9 @@ from test_trained import EXACT, SMALL, cue, on_trials
 
 from networks import Connection
 from plasticity import BP
-from protocols import InputError, evaluate, load, plot, sweep, teacher_student, trials
+from protocols import InputError, cartpole, evaluate, load, plot, sweep, teacher_student, trials
 from protocols.running import jobs, sweeps
+from protocols.running.interventions import read_stimulate
 
 STORED = Path(__file__).parent / "stored"
 STUDENT = TINY | EXACT
@@ -137,3 +138,17 @@ def test_an_earlier_format_says_what_it_lacks():
     result = load(STORED / "released-1/fit-series.nc")
     with pytest.warns(UserWarning, match="lacks the neurons' state"):
         assert result.evaluate()["test_row"].equals(result["test_row"])
+
+
+def test_a_labelled_stimulus_is_read_by_its_axes_and_never_by_the_place_of_a_name():
+    square = xr.DataArray([[0, 1], [0, 0]], dims=("neuron", "time"))
+    assert read_stimulate("stimulate", {"input": square})["input"].tolist() == [[0, 0], [1, 0]]
+    with pytest.raises(InputError, match=r"columns \['mt', 'v1'\]"):
+        read_stimulate("stimulate", {"input": square.assign_coords(neuron=["mt", "v1"])})
+
+
+def test_an_agent_keeps_the_scale_of_its_observations_under_other_limits():
+    result = load(STORED / "released-1/cartpole.nc")
+    chosen = cartpole.settings.read(cartpole.for_testing(result, None, {"theta_limit": 0.6}))
+    constants = cartpole.build(chosen).circuit.groups["actor_layer0"].namespace
+    assert (chosen.theta_limit, constants["theta_scale"]) == pytest.approx((0.6, np.radians(12)))

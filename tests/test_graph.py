@@ -29,7 +29,7 @@ def ran(neuron=FAST, rule=BP, optimiser=SGD, steps=10, signals="", sizes=(2, 3, 
 
 
 def matrix(synapses, name="w"):
-    return np.array(synapses.state(name)[:]).reshape(synapses.shape)
+    return synapses.as_matrix(synapses.state(name)[:])
 
 
 def test_strings_for_masks_densities_and_weights():

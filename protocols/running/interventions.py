@@ -7,11 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from brian2 import Quantity
 
 from neuron_models import InputError
 from neuron_models.parsing import check_expression
 
+from ..storage.axes import role_of
 from . import values
 
 
@@ -43,12 +46,28 @@ def read_silence(name: str, value: Any) -> dict[str, tuple[int, ...]]:
     return {layer: _neurons(layer, given) for layer, given in _by_layer(name, value, "{'layer1': [0, 3]}").items()}
 
 
+def _in_order(layer: str, given: Any) -> Any:
+    """A labelled array with time first. Its columns must be the neurons in order, since labels cannot be matched."""
+    if isinstance(given, xr.DataArray) and given.ndim == 2:
+        is_turned = role_of(given.dims[1]) == "time" or role_of(given.dims[0]) == "channel"
+        given = given.T if is_turned or str(given.dims[0]).endswith("neuron") else given
+        given = given.to_pandas()
+    if isinstance(given, pd.DataFrame) and given.columns.tolist() != list(range(given.shape[1])):
+        raise InputError(
+            f"The stimulus of '{layer}' has the columns {given.columns.tolist()[:10]}, but neurons are known only by "
+            "their places. Put the columns in the layer's order (for inputs, that of result['channel']), "
+            "and give their .values."
+        )
+    return given
+
+
 def _stimulus(layer: str, given: Any) -> str | np.ndarray:
     if isinstance(given, str):
         check_expression(given)
         return given.strip()
     if isinstance(given, numbers.Real) and np.isfinite(float(given)):
         return repr(float(given))
+    given = _in_order(layer, given)
     try:
         array = np.array(given, float)
     except (TypeError, ValueError):

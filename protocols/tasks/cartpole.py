@@ -72,8 +72,8 @@ ended = live*int(failed > 0 or lasted >= episode_steps)
 resting = ended*rest_steps + clip(resting - 1, 0, inf)
 """
 OBSERVATION = """
-    r = int(i == 0)*x/x_limit + int(i == 1)*velocity*second/metre
-        + int(i == 2)*theta/theta_limit + int(i == 3)*spin/Hz : 1 (constant over dt)
+    r = int(i == 0)*x/x_scale + int(i == 1)*velocity*second/metre
+        + int(i == 2)*theta/theta_scale + int(i == 3)*spin/Hz : 1 (constant over dt)
 """
 
 
@@ -154,6 +154,18 @@ class CartpoleSettings(ControlSettings):
         steps = np.round(result["episode_seconds"].values / float(result.settings["dt"])).astype(int)
         return {"episodes": 0}, {"skipped": noted(result, "skipped", steps)}
 
+    @classmethod
+    def carried_by(cls, result: Result) -> dict[str, Any]:
+        settings = {"x_limit": 2.4, "theta_limit": CONSTANTS["theta_limit"]} | result.settings
+        scales = [settings["x_limit"], settings["theta_limit"]]
+        return {"scales": getattr(settings.get("weights"), "carried", {}).get("scales", scales)}
+
+    def observation_scales(self) -> dict[str, Any]:
+        """The limits of the position and the angle; a trained agent keeps those that it learned with."""
+        carried = {} if self.given_network is None else self.given_network.carried
+        position, angle = carried.get("scales", (self.x_limit, self.theta_limit))
+        return {"x_scale": position * metre, "theta_scale": angle}
+
     def default_rate(self) -> float:
         return RATES[self.optimiser][0]
 
@@ -198,7 +210,7 @@ def build(settings: CartpoleSettings) -> Experiment:
     circuit = Stage(settings, SIGNALS, limits)
     timing = {"episode_steps": episode_steps, "rest_steps": rest, "solved_steps": round(WINDOW * SOLVED_SECONDS / dt)}
     cart = _add_world(circuit, settings.physics() | limits | timing)
-    parameters = settings.physics() | {"tau_v": settings.tau_v}
+    parameters = settings.physics() | settings.observation_scales() | {"tau_v": settings.tau_v}
     agent = ActorCritic(
         circuit,
         4,
