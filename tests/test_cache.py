@@ -35,6 +35,7 @@ def outcome(process):
     return int(compiled)
 
 
+@pytest.mark.slow
 def test_eight_processes_share_one_compilation_and_damage_is_repaired(tmp_path):
     assert sorted(map(outcome, [start(tmp_path) for _ in range(8)])) == [0] * 7 + [2]
     (library,) = tmp_path.glob("*.so")

@@ -52,6 +52,7 @@ def test_prospective_neurons_learn_to_balance_and_leaky_ones_do_not(tmp_path):
     ],
     ids=["cartpole", "reach"],
 )
+@pytest.mark.slow
 def test_cpp_standalone_agrees_for_a_users_neuron(task, settings):
     fused, other = (
         task(neuron=OWN, backend=name, precision="float64", progress=False, **settings)
@@ -88,6 +89,7 @@ class Matching(gymnasium.Env):
 @pytest.mark.parametrize(
     "actions", [gymnasium.spaces.Discrete(3, start=-1), gymnasium.spaces.Box(-2, 2, (1,))], ids=["discrete", "box"]
 )
+@pytest.mark.slow
 def test_the_bridge_learns_and_gives_a_policy_for_the_users_own_loop(actions, tmp_path):
     env = Matching(actions)
     result = gym(
@@ -121,6 +123,7 @@ def test_a_truncated_episode_keeps_its_future_and_a_terminated_one_does_not():
     assert value(False) == pytest.approx(1, abs=0.1) and value(True) == pytest.approx(0.1 / (1 - 0.9 * 0.8), abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_bridge_is_seeded():
     first, again, other = (
         gym("CartPole-v1", episodes=15, test_episodes=1, seed=seed, progress=False)["episode_return"]
@@ -139,6 +142,7 @@ def test_unsupported_environments_are_refused_by_name():
             gym(env)
 
 
+@pytest.mark.slow
 def test_the_reach_needs_memory_and_gains_from_learning_it():
     def loss(**settings):
         return reach(sequences=120, test_sequences=10, progress=False, **settings)

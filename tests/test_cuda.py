@@ -48,6 +48,7 @@ def assert_as_on_the_cpu(variables, tolerance=1e-9, backend="cuda_standalone", *
         np.testing.assert_allclose(other[name], fused[name], atol=tolerance * np.abs(fused[name]).max().item())
 
 
+@pytest.mark.slow
 def test_a_step_at_the_papers_size_is_right_and_cheap(counts):
     steps = 2 * 150
     assert_as_on_the_cpu(["student"], epochs=1, duration="150 ms", settle="10 ms", test_sequences=50, progress=False)
@@ -139,6 +140,7 @@ def test_two_attached_spiking_synapses(counts, backend):
 
 
 @pytest.mark.parametrize("backend", STANDALONE)
+@pytest.mark.slow
 def test_samples_late_in_a_run_are_taken_in_their_step(counts, backend):
     recorded = {"record": "layer1.basal", "record_interval": "7 ms"}
     assert_as_on_the_cpu(["layer1.basal"], backend=backend, duration="140 s", **LEAST | recorded)
@@ -175,6 +177,7 @@ def test_the_report_for_a_gpu_owner(counts, tmp_path):
 @pytest.mark.parametrize(
     "name", ["wide", *(pytest.param(n, marks=pytest.mark.slow) for n in gpu.SHORT_RUNS if n != "wide")]
 )
+@pytest.mark.slow
 def test_real_nvcc_compiles_and_links(name):
     if lacks := cuda.missing(need_gpu=False):
         pytest.skip(f"the CUDA build needs {'; '.join(lacks)}")

@@ -155,6 +155,7 @@ def _targets():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the targets are named as on Linux")
 @pytest.mark.parametrize(("compiler", "flags", "emulator"), list(_targets()))
+@pytest.mark.slow
 def test_the_vector_code_is_portable(tmp_path, compiler, flags, emulator):
     for tool in (tool for tool in (compiler, *emulator) if not shutil.which(tool)):
         pytest.skip(f"{tool} is not installed")

@@ -39,6 +39,7 @@ def test_a_folder_in_use_is_refused_until_its_run_is_killed(tmp_path):
     assert teacher_student(**QUICK, out=tmp_path).metrics["test_loss"] > 0
 
 
+@pytest.mark.slow
 def test_a_sweep_outlives_failures_and_tries_them_again(tmp_path):
     mended = str(tmp_path / "mended")
 

@@ -79,6 +79,7 @@ def test_bad_sweeps_are_refused_before_any_run():
             sweep(teacher_student, over)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_dataset(local, tmp_path):
     file = tmp_path / "scheduler.json"
 
@@ -122,6 +123,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_dataset(local, tmp_pa
     xr.testing.assert_equal(remote.drop_vars("us_per_step"), local[1].drop_vars("us_per_step"))
 
 
+@pytest.mark.slow
 def test_the_report_has_figures_and_computed_verdicts(tmp_path):
     claims = reproduce(tmp_path, quick=True, sections=[SECTIONS[2]])
     report = (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -123,8 +123,8 @@ def folded(code: Code, fixed: Fixed, vanishing: str = "") -> tuple[list[Statemen
             value = object()  # an integer or a truth value need not equal what it is given
         values.assign(line.var, 0 if line.var == vanishing else value)
         expression = ast.unparse(node)
-        may_overflow = _in_integers(node, floats) - _in_integers(written, floats)  # as (n + 0*x)**7 would, without x
-        if names <= get_identifiers(expression) or may_overflow:
+        is_no_shorter = names <= get_identifiers(expression)
+        if is_no_shorter or _in_integers(node, floats) - _in_integers(written, floats):  # (n + 0*x)**7 may overflow
             kept.append(line)
         else:
             assigning = "=" if line.inplace else line.op

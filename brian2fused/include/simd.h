@@ -4,7 +4,18 @@
 #include <utility>
 
 #include "kernel.h"
-#if defined(__AVX__)
+#if defined(__AVX__) && !defined(__clang__) && __GNUC__ < 14
+// Reading all of <immintrin.h> takes as long as compiling a small model. These parts insist on its guard.
+#include <smmintrin.h>
+#pragma push_macro("_IMMINTRIN_H_INCLUDED")
+#define _IMMINTRIN_H_INCLUDED
+#include <avxintrin.h>
+#include <avx2intrin.h>
+#if defined(__AVX512F__)
+#include <avx512fintrin.h>
+#endif
+#pragma pop_macro("_IMMINTRIN_H_INCLUDED")
+#elif defined(__AVX__)
 #include <immintrin.h>
 #endif
 
