@@ -77,6 +77,7 @@ class LayeredNetwork:
             synapses.schedule_sensing()
         at_once = [each for each in self._synapses if self.graph.is_forward(each.edge) and not each.edge.keeps_traces]
         for layer in self.built.values():
+            layer.schedule_start("rest")
             for synapses in self._into(layer):
                 if synapses in at_once:
                     synapses.schedule_rates()

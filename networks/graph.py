@@ -231,6 +231,11 @@ class Graph:
         neuron = node.model
         if neuron.is_complex:
             raise InputError(f"'{neuron.name}' neurons use the imaginary unit I. Use them as memory neurons.")
+        if neuron.is_instantaneous and node.rule is not None and node.rule.read_by_forward_sum & {"u", "r"}:
+            raise InputError(
+                f"The forward sum of the rule '{node.rule.name}' reads u_post or r_post, but in '{neuron.name}' "
+                "neurons those follow from that very sum. Use neurons with a state."
+            )
         is_instantaneous = neuron.is_instantaneous or (neuron.own_error_model or neuron).is_instantaneous
         if is_instantaneous and (self.symmetric or node in self.looped):
             raise InputError(

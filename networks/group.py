@@ -59,6 +59,8 @@ class LayerGroup:
         The variables that are learned, and those that are drawn once for each neuron. All others are reset.
     spiking : NeuronModel or None
         The model whose threshold it has. With `notes_spikes`, `spike` is 1 in the step after each.
+    rests_first : bool
+        Whether a restart brings it to rest before its input is summed, since that sum reads its state.
     """
 
     scope: Scope
@@ -73,7 +75,8 @@ class LayerGroup:
         self.notes_spikes = False
         self.saved: list[str] = []
         self.drawn: list[str] = []
-        self.restart_code = ""
+        self.rests_first = False
+        self._on_start: dict[str, str] = {}  # the code of the events "rest" and "restart"
 
     def add_dynamics(self, kind: str, dynamics: Dynamics, provides: Collection[str], *codes: object) -> None:
         """`codes` are further expressions and statements that use the part's names."""
@@ -98,18 +101,23 @@ class LayerGroup:
                 "the other within one step. Use neurons with a state, such as prospective ones."
             ) from None
 
-    def _restart(self, equations: Equations, kept: Collection[str], cleared: Sequence[str]) -> list[Statement]:
-        """Everything to rest, and then each compartment that settles to its equilibrium with its input."""
+    def _resting(self, equations: Equations, kept: Collection[str], cleared: Sequence[str]) -> list[Statement]:
+        """Everything to rest."""
         resting = [statement for each in self.dynamics.values() for statement in each.resting]
         untouched = {*kept, *map(imaginary, kept), *(name for name, _ in resting)}
         statements = [(n, zero_of(equations[n].dim)) for n in (*sorted(equations.diff_eq_names - untouched), *cleared)]
         statements += resting
+        if self.spiking is not None and self.spiking.refractory is not False:
+            statements += [("lastspike", "-1e4*second"), ("not_refractory", "True")]
+        return statements
+
+    def _settling(self) -> list[Statement]:
+        """Each compartment that settles, to its equilibrium with its input."""
+        statements: list[Statement] = []
         for each in self.dynamics.values():
             if each.settling:
                 held = f"_{each.input}_at_start"
                 statements += [(held, each.input), *((n, substitute(v, {each.input: held})) for n, v in each.settling)]
-        if self.spiking is not None and self.spiking.refractory is not False:
-            statements += [("lastspike", "-1e4*second"), ("not_refractory", "True")]
         return statements
 
     def _method(self, complex_variables: Collection[str]) -> str | CompartmentsApart:
@@ -183,9 +191,11 @@ class LayerGroup:
             equations = as_equations(split_complex(to_split, complex_inputs), only(equations, real))
             cleared = [*cleared, *(imaginary(name) for name in cleared if name in complex_variables)]
             self.saved += [imaginary(name) for name in self.saved if name in complex_variables]
-        self.restart_code = code_of(self._restart(equations, [*self.saved, *kept], cleared))
+        resting, settling = self._resting(equations, [*self.saved, *kept], cleared), self._settling()
+        starts = {"rest": resting, "restart": settling} if self.rests_first else {"restart": resting + settling}
+        self._on_start = {event: code_of(statements) for event, statements in starts.items() if statements}
         spikes = self._spike_options()
-        used = equations.identifiers | identifiers(self.restart_code, noting, *spikes.values()) | set(also_uses)
+        used = equations.identifiers | identifiers(*self._on_start.values(), noting, *spikes.values()) | set(also_uses)
         values = self.scope.values() | dict(frame_values or {})
         values = {name: value for name, value in values.items() if name in used or not as_array(value).ndim}
         self.group = self.circuit.group(
@@ -195,7 +205,7 @@ class LayerGroup:
             values,
             self.shape[0],
             method=self._method(complex_variables),
-            events={"restart": "starting > 0"} if self.restart_code else {},
+            events=dict.fromkeys(self._on_start, "starting > 0"),
             clock=self.clock,
             **spikes,
         )
@@ -208,6 +218,7 @@ class LayerGroup:
             self.circuit.equations[f"{self.name}: before the threshold"] = noting
         return self.group
 
-    def schedule_restart(self, phase: str) -> None:
-        if self.restart_code:
-            self.circuit.on_event(self.group, "restart", self.restart_code, phase)
+    def schedule_start(self, event: str) -> None:
+        """Of "rest", which comes before its input is summed, or of "restart", which comes after."""
+        if event in self._on_start:
+            self.circuit.on_event(self.group, event, self._on_start[event], "forward")

@@ -12,7 +12,17 @@ from neuron_models import InputError
 from neuron_models.activations import activation_expression, activation_functions
 from neuron_models.compartment import Compartment
 from neuron_models.derivative import derivative
-from neuron_models.editing import as_equations, as_text, changed, fresh, identifiers, rename, substitute, without
+from neuron_models.editing import (
+    as_equations,
+    as_text,
+    changed,
+    fresh,
+    identifiers,
+    rename,
+    substitute,
+    unit_of,
+    without,
+)
 from neuron_models.error_compartment import steady_gain
 from neuron_models.numeric import as_numbers, evaluate
 from neuron_models.parsing import parse
@@ -20,6 +30,7 @@ from neuron_models.sensitivities import Sensitivities
 from neuron_models.stability import phase_delay
 from neuron_models.values import Value, drawn
 from plasticity import Rule
+from plasticity.rule import summed_onto
 
 from .circuit import DEFAULT_SIGNALS, Circuit
 from .compartments import Dynamics, ErrorCompartments, dynamics_of
@@ -118,6 +129,9 @@ class Layer(LayerGroup):
     def _loss_lines(self) -> Equations:
         """With an activation at the output, the loss takes the rate for `u`, and its slope follows the chain rule."""
         lines = rename(as_equations(as_text(self.graph.loss.equations)), self._places)
+        lateral = parse(as_text(self.graph.loss.lateral))
+        for name in sorted({*summed_onto(lateral, "post")} - lines.names):
+            lines = as_equations(lines, f"{name} : {unit_of(lateral[f'{name}_post'].dim)}")
         if self.activation == "u":
             return lines
         lines = rename(lines, {"u": "r"})
@@ -327,6 +341,7 @@ class Layer(LayerGroup):
     def _finish(self) -> None:
         node = self.node
         self.name_parts(self.common_names())
+        self.rests_first = node.has_neurons and node.rule is not None and bool(node.rule.read_by_forward_sum)
         slopes = self._slope_lines() if node.has_errors else []
         equations = self.joined(*self.frame, *self._rate_lines(), *slopes, *self.requested_lines())
         found = [(edge, name) for each in self.rate_inlets.values() for edge, name in each.items()]
@@ -348,7 +363,7 @@ class Layer(LayerGroup):
     # --- The order of a step ---
 
     def schedule_rates(self) -> None:
-        self.schedule_restart("forward")
+        self.schedule_start("restart")
         self.circuit.place("forward", self.group.subexpression_updater)
 
     def schedule_errors(self) -> None:

@@ -206,7 +206,7 @@ class MemoryLayer(Layer):
 
     def schedule_rates(self) -> None:
         """Its input is summed later, once every layer has its rates."""
-        self.schedule_restart("forward")
+        self.schedule_start("restart")
         if self.learner is not None and self.node.model.limits:
             self.circuit.every_step(self.group, "keep_stable", self._limits(), "forward")
         self.circuit.every_step(self.group, "show", code_of(self._showing), "forward")

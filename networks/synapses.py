@@ -18,6 +18,7 @@ from neuron_models.editing import (
     as_equations,
     changed,
     flagged,
+    identifiers,
     only,
     reads,
     rename,
@@ -26,7 +27,7 @@ from neuron_models.editing import (
     without_flag,
     zero_of,
 )
-from neuron_models.parsing import parse
+from neuron_models.parsing import BUILT_IN_NAMES, parse
 from neuron_models.values import Value, as_array, drawn
 from plasticity import rtrl
 from plasticity.rule import FORWARD
@@ -195,6 +196,8 @@ class Synapses:
         code = f"w*{source.sent}_pre"
         if self._forward is not None:
             names = self._names("rule") | {"r_pre": f"{source.sent}_pre"}
+            if not edge.keeps_traces and identifiers(target.activation) <= {"u", *BUILT_IN_NAMES}:
+                names["r_post"] = f"({substitute(target.activation, {'u': 'u_post'})})"  # r is stored after the sum
             code = self._masked(substitute(self._lines[self._forward].expr.code, names))
         lines = as_equations(f"{inlet}_post = {code} : 1 (summed)")
         if edge in source.rate_inlets.get("top_down", {}):

@@ -23,7 +23,7 @@ class Loss:
             `cost_slope`, the derivative of the loss by `u`. Neither has a unit. Here `u` is the network's answer. If
             the output has an activation, that is the rate, and the network itself applies the chain rule.
         lateral: Lines for synapses from the output layer to itself, with the `(summed)` variables that the equations
-            need, such as the denominator of a softmax. By default there are none.
+            need, such as the denominator of a softmax. Those are declared for you. By default there are none.
         name: What the loss is called in messages.
     """
 

@@ -139,6 +139,12 @@ class Rule(Printable):
         return "eligibility" in self.synaptic.identifiers - self.names
 
     @property
+    def read_by_forward_sum(self) -> set[str]:
+        """The variables of the target that its own forward sum reads, as a conductance reads the voltage."""
+        names = reads(self.synaptic, FORWARD) - self.synaptic.names - self.parameters.keys()
+        return {name.removesuffix("_post") for name in names if name.endswith("_post")} - {"i", "index", "N"}
+
+    @property
     def _is_for_memory(self) -> bool:
         """Whether it reads what only a memory layer gives: traces, or a `feedback` that it does not sum itself."""
         return self.reads_eligibility or (not self.output and "feedback" in self.requested)

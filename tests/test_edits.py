@@ -175,3 +175,22 @@ def test_a_state_of_an_absent_synapse_stays_at_zero():
     rule = BP.with_equations(synapses="dused/dt = r_pre*delta_post/ms : 1 (persistent)")
     network = ran((2, 2), rule=rule, connections=[Connection(0, 1, mask="i == j")], steps=1)
     assert network.synapses[0].used[:] == pytest.approx([1, 0, 0, 1])
+
+
+@pytest.mark.parametrize("state", ["u_post", "r_post"])
+def test_a_sum_that_reads_its_target_sees_the_present_state_also_at_a_restart(state):
+    shunting = BP.with_equations(synapses=f"basal_post = w*r_pre*(2 - {state}) : 1 (summed)")
+    with on("runtime"):
+        circuit = Circuit(signals="starting = int(t_in_timesteps % 2 == 0) : 1")
+        options = {"weights": [np.ones((1, 1))] * 2, "input_equations": "r = 1 : 1"}
+        layer = FeedforwardNetwork(circuit, [1, 1, 1], SLOW, shunting, None, **options).layers[1]
+        monitor = circuit.add(StateMonitor(layer, "f", 0, when="end"))
+        circuit.network().run(4 * ms, namespace={})
+    assert monitor.f[0] == pytest.approx([2, 1.6, 2, 1.6])
+    with pytest.raises(InputError, match="follow from that very sum"):
+        ran(rule=shunting)
+
+
+def test_the_target_of_a_lateral_sum_is_declared():
+    loss = Loss("cost = total**2/(2*N) : 1\ncost_slope = total : 1", "total_post = u_pre : 1 (summed)")
+    assert ran((1, 2), loss=loss).layers[1].delta[:] == pytest.approx(2)

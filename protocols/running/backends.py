@@ -48,12 +48,12 @@ def check(settings: RunSettings) -> None:
 @contextlib.contextmanager
 def _discarding_on_error() -> Iterator[None]:
     """Brian warns of each object that goes without having run, which would bury the error that says why."""
-    older = {reference().id for reference in BrianObject.__instances__()}
+    older = set(BrianObject.__instances__())
     try:
         yield
     except BaseException:
-        for obj in (reference() for reference in list(BrianObject.__instances__())):
-            if obj is not None and obj.id not in older and getattr(obj, "_network", True) is None:
+        for obj in (reference() for reference in set(BrianObject.__instances__()) - older):
+            if obj is not None and getattr(obj, "_network", True) is None:  # one that failed to be made has none
                 obj._network = obj.id
         raise
 
