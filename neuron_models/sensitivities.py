@@ -103,9 +103,7 @@ class Sensitivities:
         self.at_threshold: list[Statement] = []
         self._of_spikes = self._derive_spikes() if model.threshold is not None else Equations("")
         needed = rename(self._partials.as_equations(*self.partials.values()), self._awake_in_this_step())
-        self.derivatives = as_equations(
-            Equations([changed(x, flags=[STORED]) for x in needed.values()]), self._of_spikes
-        )
+        self.derivatives = as_equations(Equations([*map(self._stored, needed.values())]), self._of_spikes)
         self.effects: dict[str, list[str]] = {}
         self.traced: dict[str, str] = {}  # the state of each sensitivity
         self.source = Equations("")
@@ -188,10 +186,13 @@ class Sensitivities:
         lines = [SingleEquation(PARAMETER, slope, gap / gap)]
         lines.append(subexpression(distance, f"({gap_of(model)})/{self.rest_gap}", gap / gap))
         found = jumps.derivatives([*self.states, *self.learned.values()], self.spike, slope)
+        names: dict[str, str] = {}  # equal ones share a name, so that each synapse reads and multiplies them once
         for (state, by), (code, dimension) in found.items():
-            name = self.jumps[state, by] = self._flow.new_name(f"{state}_jump_by_{by}")
-            self.at_threshold.append((name, code))
-            lines.append(SingleEquation(PARAMETER, name, dimension))
+            if code not in names:
+                names[code] = self._flow.new_name(f"{state}_jump_by_{by}")
+                self.at_threshold.append((names[code], code))
+                lines.append(SingleEquation(PARAMETER, names[code], dimension))
+            self.jumps[state, by] = names[code]
         return Equations(lines)
 
     def _awake_in_this_step(self) -> dict[str, str]:
@@ -217,6 +218,11 @@ class Sensitivities:
             set().union(*(line.identifiers for line in lines.values())) - lines.names - fixed.difference(self.learned)
         )
         return used <= {"dt", *parsing.BUILT_IN_NAMES} - _RANDOM - self.model.names
+
+    def _stored(self, line: SingleEquation) -> SingleEquation:
+        """A derivative is worked out once in a step, unless it is a constant, which synapses need not look up."""
+        is_plain = line.identifiers <= {"dt", *self.values} and not self.model.is_complex
+        return changed(line, flags=[] if is_plain and self._is_uniform(line.varname) else [STORED])
 
     def _reached(self, by: str) -> list[str]:
         reached, pairs = {by, *self._starts(by)}, [*self.partials, *self.jumps]

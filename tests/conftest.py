@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import itertools
 import os
 from unittest import mock
@@ -33,6 +34,7 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--slow"):
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
+    gc.freeze()  # Brian collects garbage before each run, which would go through all that the tests have imported
 
 
 @contextlib.contextmanager

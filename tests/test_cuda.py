@@ -67,6 +67,7 @@ SPIKING = NeuronModel(
 )
 
 
+@pytest.mark.slow
 def test_wiring_units_spikes_and_traces_run_without_a_race(counts, monkeypatch):
     monkeypatch.setenv("CUDA_ON_CPU_RACES", "1")
     trace = "dtrace/dt = (r_pre - trace)/(2*ms) : 1 (per copy)\ngrad = delta_post*trace : 1 (batch mean)"

@@ -164,7 +164,7 @@ def test_the_vector_code_is_portable(tmp_path, compiler, flags, emulator):
     assert subprocess.run([*emulator, tmp_path / "check"], capture_output=True, text=True).stdout == "0 wrong\n"
 
 
-@pytest.mark.parametrize("device", ["fused", "runtime", "cpp_standalone"])
+@pytest.mark.parametrize("device", ["fused", "runtime", pytest.param("cpp_standalone", marks=pytest.mark.slow)])
 def test_delayed_sums_and_traces_for_each_copy(device, tmp_path):
     batch, pre, post, steps, late = 2, 3, 5, 9, 4
     options = {"directory": tmp_path, "with_output": False} if device == "cpp_standalone" else {}

@@ -288,6 +288,7 @@ def test_ctrl_c_stops_the_run_and_leaves_the_network_usable():
         assert "usable" in process.communicate(timeout=60)[0]
 
 
+@pytest.mark.slow
 def test_quick_part_of_brians_own_suite():
     done = subprocess.run([sys.executable, "-m", "brian2fused.brian_suite", "--quick"], capture_output=True, text=True)
     assert done.returncode == 0 and "the stock runtime passes 0 more" in done.stdout, done.stdout[-3000:]

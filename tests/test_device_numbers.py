@@ -123,6 +123,7 @@ print(network.t_)
     assert float(printed(script)) < 499
 
 
+@pytest.mark.slow
 def test_a_function_for_cython_alone_runs_as_in_stock_brian():
     script = """
 twice = Function(None, arg_units=[1], return_unit=1)

@@ -194,7 +194,7 @@ def test_what_nothing_reads_is_named(options, named):
 def test_shipped_models_and_recorded_lines_get_no_warning():
     with warnings.catch_warnings():
         warnings.filterwarnings("error", category=UserWarning, module="test_graph")
-        neurons = NEURONS | {"cortical": NEURONS["cortical"].with_equations(surrogate="int(f > 0)")}  # it ships none
+        neurons = NEURONS | {"cortical": replace(NEURONS["cortical"], surrogate="int(f > 0)")}  # it ships none
         for neuron, rule in zip(neurons.values(), [BP, *RULES.values(), BP], strict=True):
             circuit, fits = Circuit(0.05 * ms), not (rule.recurrent or rule.nudges_with_errors)
             pair = [(neuron, rule)] if fits else [(neuron, BP), (FAST, rule)]

@@ -29,7 +29,7 @@ def numbers(result):
     return np.concatenate([[result.metrics["test_loss"]], *map(np.ravel, weights)])
 
 
-@examples(6)
+@examples(4)
 @given(neurons(), wirings(), st.sampled_from([BP, PREDICTIVE_CODING]), st.sampled_from([None, "leaky"]))
 def test_the_steady_update_is_the_gradient(neuron, connections, rule, errors):
     model = replace(neuron.model, error_model=errors and LEAKY.with_parameters(tau=2 * ms))

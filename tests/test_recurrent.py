@@ -322,5 +322,5 @@ def test_a_three_factor_rule_is_for_memories_and_errors_pass_a_spiking_one():
     with pytest.raises(InputError, match="no error for the output"):
         FeedforwardNetwork(Circuit(), [1, 1], rule=tagged)
     (gain,) = Sensitivities(ALIF, ALIF.typical_values()).steady_gains()["w"]
-    rates = {"v_by_f": 1e3, "v_by_v": -50, "u_by_u": -50, "u_jump_by_v": 0.5, "dt": 1e-3, "b_by_b": -1}
-    assert eval(gain, rates | dict.fromkeys(["b_jump_by_v", "u_jump_by_b", "b_jump_by_b"], 0)) == pytest.approx(200)
+    rates = {"v_by_f": 1e3, "v_by_v": -50, "u_by_u": -50, "dt": 1e-3, "b_by_b": -1}
+    assert eval(gain, rates | {"b_jump_by_v": 0.5, "b_jump_by_b": 0}) == pytest.approx(200)

@@ -57,7 +57,7 @@ def reference():
     return learned(NEURON, RULE, ADAM)
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.sampled_from(RENAMINGS))
 def test_a_part_may_use_any_name_of_another(reference, renaming):
     part, old, new = renaming

@@ -13,7 +13,13 @@ SMALL = {"sizes": [10, 40, 40, 5], "batch": 10, "epochs": 10, "test_sequences": 
 
 @pytest.mark.parametrize(
     "changes",
-    [{"batch": 1}, {"batch": 3}, {"rule": "hep", "neuron": "adaptive", "tau_spread": 0.2, "duration": "400 ms"}],
+    [
+        pytest.param({"batch": 1}, marks=pytest.mark.slow),
+        {"batch": 3},
+        pytest.param(
+            {"rule": "hep", "neuron": "adaptive", "tau_spread": 0.2, "duration": "400 ms"}, marks=pytest.mark.slow
+        ),
+    ],
     ids=["batch 1", "batch 3", "hep"],
 )
 def test_all_back_ends_learn_the_same_weights(changes):

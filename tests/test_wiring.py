@@ -127,7 +127,7 @@ def test_random_feedback_teaches_a_skip(rule):
     assert np.abs(teacher_student(**options).weights["synapses0_2.w"]).max() > 1e-3
 
 
-@pytest.mark.parametrize("device", ["fused", "runtime", "cpp_standalone"])
+@pytest.mark.parametrize("device", ["fused", "runtime", pytest.param("cpp_standalone", marks=pytest.mark.slow)])
 def test_a_delayed_sum_is_the_sum_of_earlier_values(device, tmp_path):
     options = {"directory": str(tmp_path)} if device == "cpp_standalone" else {}
     with on(device, **options):

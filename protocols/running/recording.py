@@ -10,7 +10,7 @@ from brian2 import StateMonitor
 
 from brian2fused import DenseSynapses
 from networks import LagMeter
-from neuron_models.errors import unknown
+from neuron_models.errors import unknown, warn
 
 from ..storage.memory import check_memory
 from ..storage.result import labelled
@@ -49,6 +49,8 @@ def record(settings: RunSettings, experiment: Experiment) -> Callable[[], Variab
                 "observe", group.run_regularly(f"{COUNT} = 0", clock=monitor.clock, name=f"{name}_clear_count")
             )
         monitors[path] = (monitor, variable, group)
+    if readers and not monitors and not settings.is_default("record_interval"):
+        warn("record_interval has no effect: neurons are recorded once in each frame of the test trials.")
 
     def read() -> Variables:
         variables = {path: reader() for path, reader in readers.items()}

@@ -91,12 +91,13 @@ class Changes:
     @classmethod
     def of(cls, rows: np.ndarray, start: int, stop: int, frame_steps: int, delay: int) -> Changes:
         """For (copy, time, width), shown so many steps late in a sequence. Before and after its frames come zeros."""
-        course = np.pad(rows.transpose(0, 2, 1).reshape(-1, rows.shape[1]), [(0, 0), (int(delay > 0), 1)])
+        course = np.pad(rows, [(0, 0), (int(delay > 0), 1), (0, 0)])
         steps = start + np.concatenate([[0] * (delay > 0), delay + frame_steps * np.arange(rows.shape[1] + 1)])
         is_new = np.ones(course.shape, bool)
-        is_new[:, 1:] = (course[:, 1:] != course[:, :-1]) & (steps[1:] < stop)
-        elements, times = np.divmod(np.flatnonzero(is_new), len(steps))
-        return cls(elements, steps[times].astype(int), course[elements, times])
+        np.not_equal(course[:, 1:], course[:, :-1], out=is_new[:, 1:])
+        is_new[:, steps >= stop] = False
+        copies, times, channels = places = np.unravel_index(np.flatnonzero(is_new), course.shape)
+        return cls(copies * rows.shape[2] + channels, steps[times].astype(int), course[places])
 
 
 class Feeder:

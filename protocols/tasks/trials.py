@@ -420,7 +420,7 @@ class TrialsSettings(DataSettings):
             reasons["test_trials"] = "the test is not drawn by a function"
         if callable(self.data) and (self.test is None or callable(self.test)):
             reasons |= dict.fromkeys(("missing", "decimal", "sheet"), "the trials are drawn by a function")
-        return reasons | {"record_interval": "neurons are recorded once in each frame of the test trials"}
+        return reasons
 
     def identifying(self) -> dict[str, Any]:
         """The second release made every training trial as long as the test's, or as the arrays were."""
