@@ -86,10 +86,11 @@ class Recurrent(Runs):
     def adex(self) -> None:
         """For each size of the first input weights, since that decides how good a frozen layer is."""
         shared, rows = PATTERN | {"memory_neuron": ADEX}, []
-        for sd in (0.5, 1, 2):
-            learning = self._row(f"sd {sd}, derived traces", Pattern, shared, grid([3e-5, 1e-4], [sd]), "test_nmse")
-            frozen = shared | {"learn_memory": False}, grid([1e-4, 3e-4, 1e-3], [sd])
-            rows += [learning, self._row(f"sd {sd}, only the readout learns", Pattern, *frozen, "test_nmse")]
+        for sd in (0.5, 1, 2, 4):
+            choices = grid([3e-5, 1e-4, 3e-4, 1e-3], [sd])
+            for name, learns in (("derived traces", True), ("only the readout learns", False)):
+                settings = shared | {"learn_memory": learns}
+                rows.append(self._row(f"sd {sd}, {name}", Pattern, settings, choices, "test_nmse"))
         print_table([["Network", "Tuned", "Test NMSE"], *rows])
 
     def spiking_claim(self) -> None:
@@ -103,7 +104,7 @@ class Recurrent(Runs):
         rows = []
         for hidden, tau, (name, readout) in itertools.product(([], [50]), ("20 ms", "200 ms"), readouts.items()):
             settings, label = shared | readout | {"hidden": hidden, "tau": tau}, f"{name}; {len(hidden) + 1}; {tau}"
-            rows.append(self._row(label, Pattern, settings, grid([3e-6, 3e-5, 1e-4]), "test_nmse"))
+            rows.append(self._row(label, Pattern, settings, grid([3e-6, 3e-5, 1e-4, 3e-4, 1e-3]), "test_nmse"))
         print_table([["Readout; layers; tau", "Tuned", "Test NMSE"], *rows])
 
 

@@ -36,6 +36,14 @@ def test_a_stimulus_adds_to_the_input_in_its_own_frame():
         np.testing.assert_array_equal(tested["outputs"][:, :2], plain["outputs"][:, :2])
 
 
+def test_an_interval_is_called_idle_only_if_no_recording_follows_it(recwarn):
+    result = on_trials()
+    result.evaluate(record=["layer1.f", "synapses1.w"], record_interval="2 ms")
+    assert not any("record_interval" in str(each.message) for each in recwarn)
+    with pytest.warns(UserWarning, match="record_interval has no effect"):
+        result.evaluate(record="layer1.f", record_interval="2 ms")
+
+
 def test_an_expression_begins_with_the_first_frame_as_an_array_does():
     result, ramp = on_trials(tau_spread=0.5, tau="20 ms", neuron="leaky"), np.tile(np.arange(6.0)[:, None] - 9, 3)
     array, written = (result.evaluate(stimulate={"layer2": each}) for each in (ramp, "frame - 9"))

@@ -1,6 +1,7 @@
 """Roles, lifetimes and effects, and wiring in Brian's words, to and from any layer."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
