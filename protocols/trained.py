@@ -32,6 +32,7 @@ NETWORK_SETTINGS = (
     *("rule", "readout_rule", "memory_rule", "beta", "frame", "presentation", "neuron_steps"),
     *MEMORY_SETTINGS,
 )
+REWIRING = "To prune or add synapses, give connections=[Connection(source, target, mask=...)]."
 # For each part of `set`, the settings that choose its model.
 _CHOOSERS = {
     "neuron": ("neuron", "equations"),
@@ -115,6 +116,8 @@ def edited(network: TrainedNetwork, arrays: Mapping[str, np.ndarray]) -> Trained
                 f"The given weights '{key}' have the shape {np.shape(array)}, but the network's have "
                 f"{own[key].shape}. Give that shape."
             )
+        if key.endswith(".present") and np.count_nonzero(changes[key]) != np.count_nonzero(own[key]):
+            raise InputError(f"The given '{key}' changes the number of synapses, which weights cannot do. {REWIRING}")
     differing = [key for key in changes if not np.array_equal(changes[key], own[key])]
     return replace(
         network,

@@ -11,7 +11,7 @@ from test_trained import EXACT, SMALL, cue, on_trials
 
 from networks import Connection
 from plasticity import BP
-from protocols import InputError, cartpole, evaluate, load, plot, sweep, teacher_student, trials
+from protocols import InputError, Result, cartpole, evaluate, load, plot, sweep, teacher_student, trials
 from protocols.running import jobs, sweeps
 from protocols.running.interventions import read_stimulate
 
@@ -54,12 +54,31 @@ def test_an_expression_begins_with_the_first_frame_as_an_array_does():
     ("changes", "message"),
     [
         ({"silence": {"layer1": [5]}}, "no neuron 5.*0 to 4"),
+        ({"silence": {"layer1": [0, 0, 1, 1, 1]}}, "is a mask"),
         ({"stimulate": {"layer1": np.ones((6, 4))}}, "with 5 columns"),
     ],
 )
 def test_cells_that_do_not_exist_are_refused(changes, message):
     with pytest.raises(InputError, match=message):
         on_trials().evaluate(**changes)
+
+
+def test_synapses_are_pruned_by_a_connection_and_an_edited_mask_says_so():
+    sparse = STUDENT | {"connections": [Connection(1, 2, density=0.6)]}
+    result = teacher_student(**sparse)
+    kept = result.weights["synapses2.present"] * (np.arange(7) > 2)[:, None]
+    with pytest.raises(InputError, match="mask="):
+        result.evaluate(weights={"synapses2.present": kept})
+    with pytest.warns(UserWarning, match="keeps its own"):
+        teacher_student(**sparse | {"epochs": 0}, weights={**result.weights, "synapses2.present": kept})
+    with pytest.warns(UserWarning, match="were cut"):
+        pruned = teacher_student(**STUDENT, weights=result, connections=[Connection(1, 2, mask=kept > 0)])
+    np.testing.assert_array_equal(pruned.weights["synapses2.w"] != 0, kept > 0)
+
+
+def test_networks_that_share_a_seed_get_labels_that_are_no_seeds():
+    results = [Result(xr.Dataset(attrs={"seed": seed})) for seed in (1, 2, 1)]
+    assert sweeps._result_labels(results) == ["0: seed 1", "1: seed 2", "2: seed 1"]
 
 
 def test_another_time_constant_scales_the_neurons_own():

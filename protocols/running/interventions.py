@@ -34,9 +34,11 @@ def _by_layer(name: str, value: Any, example: str) -> dict[str, Any]:
 
 def _neurons(layer: str, given: Any) -> tuple[int, ...]:
     listed = np.atleast_1d(sorted(given) if isinstance(given, set | frozenset) else given)
-    if listed.dtype == bool or listed.ndim > 1:
+    is_zeros_and_ones = len(listed) > 2 and listed.dtype.kind in "iuf" and np.isin(listed, (0, 1)).all()
+    if listed.dtype == bool or is_zeros_and_ones or listed.ndim > 1:
         raise InputError(
-            f"silence['{layer}'] is a mask or a matrix. Give the neurons' numbers, as np.flatnonzero(mask) does."
+            f"silence['{layer}'] is a mask, or has several axes. Give one list of the neurons' numbers, as "
+            "np.flatnonzero(mask) does."
         )
     return tuple(sorted(set(values.several(values.whole(0), 0, 10**7)(f"silence['{layer}']", listed.tolist()))))
 

@@ -98,8 +98,14 @@ def _within_limits(circuit: Circuit, name: str, weights: dict[str, Any]) -> np.n
     """The weight of each synapse. Random sparsity is that of the run that they came from, if it is as dense."""
     synapses, limits, given = circuit.groups[name], circuit.limits[name], weights[f"{name}.w"]
     mask = weights.pop(f"{name}.present", None)
-    if mask is not None and limits.present is not None and np.count_nonzero(mask) == np.count_nonzero(limits.present):
-        circuit.rewire[name](np.asarray(mask, bool))
+    if mask is not None and limits.present is not None:
+        if np.count_nonzero(mask) == np.count_nonzero(limits.present):
+            circuit.rewire[name](np.asarray(mask, bool))
+        else:
+            warn(
+                f"'{name}.present' has {np.count_nonzero(mask):,} synapses, where this run's connection has "
+                f"{np.count_nonzero(limits.present):,}, so the connection keeps its own. {trained.REWIRING}"
+            )
     kept = synapses.from_matrix(given) if synapses.is_sparse else given
     allowed = (limits.of_listed() if synapses.is_sparse else limits).imposed(kept)
     absent = np.count_nonzero(given) - np.count_nonzero(kept)

@@ -142,9 +142,9 @@ def _opened(result: Any) -> Result:
 
 
 def _result_labels(results: Sequence[Result]) -> list[Any]:
-    """Their seeds, if those tell them apart."""
+    """Their seeds, if those tell them apart. Otherwise texts, which nobody takes for seeds."""
     seeds = [int(result.data.attrs["seed"]) for result in results]
-    return seeds if len(set(seeds)) == len(seeds) else list(range(len(seeds)))
+    return seeds if len(set(seeds)) == len(seeds) else [f"{k}: seed {seed}" for k, seed in enumerate(seeds)]
 
 
 def _test_job(given: Mapping[str, Any]) -> Job:
