@@ -40,6 +40,7 @@ SQUARED_ERROR = Loss(
     """,
 )
 
+LARGEST_CROSS_ENTROPY = 60  # so that single precision holds its exponential
 CROSS_ENTROPY = Loss(
     name="cross-entropy",
     equations="""
@@ -47,7 +48,7 @@ CROSS_ENTROPY = Loss(
     cost = y*log(partition)      : 1
     cost_slope = 1/partition - y : 1
     """,
-    lateral="partition_post = exp(clip(u_pre - u_post, -inf, 60)) : 1 (summed)",
+    lateral=f"partition_post = exp(clip(u_pre - u_post, -inf, {LARGEST_CROSS_ENTROPY})) : 1 (summed)",
 )
 
 LOSSES = {loss.name: loss for loss in (SQUARED_ERROR, CROSS_ENTROPY)}

@@ -106,16 +106,16 @@ class Dataset:
         late = np.arange(self.frames) >= (self.lengths - (frames or self.frames))[:, None]
         return np.asarray(late & self.running)[:, :, None]
 
-    def fingerprints(self) -> np.ndarray:
-        """A number for each trial, by which it is known again in other data."""
+    def fingerprints(self, of_series: bool = False) -> np.ndarray:
+        """A number for each trial, by which it is known again in other data, also under another label.
+
+        The inputs of a series may recur at other times, so its rows are known by their targets too.
+        """
         found = np.zeros(len(self), np.int64)
         for trial, length in enumerate(self.lengths):
-            known = self.known[trial, :length]
-            targets = self.targets[trial, :length][known[:, 0] if self.has_labels else known]
-            wanted = label_name(targets[-1]).encode() if self.has_labels and targets.size else b""
             with np.errstate(over="ignore"):
-                wanted += b"" if self.has_labels else targets.astype(np.float32).tobytes()
-                content = self.inputs[trial, :length].astype(np.float32).tobytes() + wanted
+                content = self.inputs[trial, :length].astype(np.float32).tobytes()
+                content += self.targets[trial, :length].astype(np.float32).tobytes() if of_series else b""
             content += b"" if self.spikes is None else self.spikes.as_bytes(trial)
             found[trial] = int.from_bytes(hashlib.blake2b(content, digest_size=8).digest(), signed=True)
         return found

@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import log_softmax, softmax
 
+from neuron_models.errors import warn
+from plasticity.objectives import LARGEST_CROSS_ENTROPY
+
 from .dataset import Coding, Dataset
 from .running.experiment import Variables
 from .storage.result import labelled
@@ -102,6 +105,11 @@ def label_scores(
     wanted = coding.targets(test)
     costs = (-wanted * by_frame if loss == "cross-entropy" else (outputs - wanted) ** 2 / 2).sum(axis=-1)
     costed = scored & wanted.any(axis=-1)
+    if loss == "cross-entropy" and (worst := costs[costed].max(initial=0)) > LARGEST_CROSS_ENTROPY:
+        warn(
+            f"The cross-entropy of a test frame is {worst:,.0f}, and train_loss counts no frame as more than about "
+            f"{LARGEST_CROSS_ENTROPY}. If learning has driven the outputs that far, lower learning_rate."
+        )
     accuracies, confusion = _accuracies(coding, chosen[counted], labels[counted])
     metrics = {"test_loss": costs[costed].mean(), **accuracies}
     if class_weights is not None:

@@ -76,7 +76,7 @@ def test_matlabs_objects_matter_only_if_they_are_used(tmp_path):
 @both_versions
 def test_the_fields_of_a_struct_are_offered(tmp_path, save):
     save(tmp_path / "a.mat", {"data": {"rates": X, "side": Y}})
-    with pytest.raises(InputError, match=r"inputs=\.\.\. one of: 'data\.rates', 'data\.side'"):
+    with pytest.raises(InputError, match=r"with inputs=\.\.\.: 'data\.rates', 'data\.side'"):
         read_trials(tmp_path / "a.mat")
 
 

@@ -111,6 +111,14 @@ def test_the_bridge_learns_and_gives_a_policy_for_the_users_own_loop(actions, tm
     assert earned == pytest.approx(float(result["test_returns"][-1]), rel=1e-4)
 
 
+def test_a_policy_takes_the_changes_that_evaluate_takes():
+    result = gym("CartPole-v1", episodes=0, test_episodes=1, hidden=4, backend="numpy", progress=False)
+    observations = np.random.default_rng(0).normal(size=(6, 4))
+    with pytest.warns(UserWarning, match="observation_scale has no effect"):
+        policies = [Policy(result, observation_scale=1, weights={"actor_bias2.w": row[None]}) for row in np.eye(2)]
+    assert [{policy(each) for each in observations} for policy in policies] == [{0}, {1}]
+
+
 def test_a_truncated_episode_keeps_its_future_and_a_terminated_one_does_not():
     def value(terminates):
         env = gymnasium.wrappers.TransformReward(Matching(gymnasium.spaces.Discrete(2), terminates), lambda _: 1.0)

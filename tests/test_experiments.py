@@ -81,6 +81,11 @@ def test_networks_that_share_a_seed_get_labels_that_are_no_seeds():
     assert sweeps._result_labels(results) == ["0: seed 1", "1: seed 2", "2: seed 1"]
 
 
+def test_outputs_beyond_what_the_training_loss_counts_are_named():
+    with pytest.warns(UserWarning, match="cross-entropy of a test frame is 1,0"):
+        on_trials().evaluate(weights={"synapses2.w": 0, "bias2.w": [[1000, 0, 0]]})
+
+
 def test_another_time_constant_scales_the_neurons_own():
     result = on_trials(tau_spread=0.5, tau="20 ms", neuron="leaky")
     slower = result.evaluate(tau="60 ms", seed=4)

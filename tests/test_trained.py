@@ -268,6 +268,12 @@ def test_rows_that_were_trained_on_are_not_held_out_or_else_named():
         again.evaluate(table)
 
 
+def test_a_trial_that_was_trained_on_is_known_under_another_label():
+    result = on_trials()
+    renamed = {"data": (INPUTS, np.arange(30) % 2), "weights": result, "new_readout": True, "seed": 3}
+    assert set(trials.settings.read(renamed).about_data()["trial"].values) == set(result["trial"].values)
+
+
 def test_channels_match_by_name_and_coordinates_are_carried():
     named = xr.DataArray(INPUTS, {"trial": 100 + np.arange(30), "channel": ["v1", "mt"]}, ("trial", "time", "channel"))
     named = named.assign_coords(session=("trial", np.arange(30) // 10))

@@ -221,8 +221,11 @@ def _warn_of_other_memory(network: TrainedNetwork, settings: RunSettings) -> Non
         )
 
 
-def start_from_weights(settings: RunSettings, circuit: Circuit) -> None:
-    """Load the setting `weights`, except for what the other settings overrule."""
+def start_from_weights(settings: RunSettings, circuit: Circuit, part: str = "") -> None:
+    """Load the setting `weights`, except for what the other settings overrule.
+
+    If the circuit has only one `part` of the network, the names of its groups begin with that.
+    """
     given, network = getattr(settings, "weights", None), settings.given_network
     if given is None:
         return
@@ -236,4 +239,5 @@ def start_from_weights(settings: RunSettings, circuit: Circuit) -> None:
         _warn_of_other_memory(network, settings)
         overruled, given = _overruled(circuit, network, settings), {**network.drawn, **network.learned}
     arrays = {key: array for key, array in given.items() if key not in overruled and not settings.starts_anew(key)}
+    arrays = {key: array for key, array in arrays.items() if key.startswith(part)}
     load_weights(circuit, arrays, pooled=settings.only_tests and not settings.repeats_test, whole=False)

@@ -296,6 +296,10 @@ def load(path: str | os.PathLike[str]) -> Result:
         path: Its file, or the folder that was given as `out`.
     """
     file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
+    if not file.exists() and Path(path).is_dir() and any(Path(path).glob("checkpoint*")):
+        raise InputError(
+            f"The run in '{path}' has not finished. Start it again with the same settings and resume=True."
+        )
     data = load_dataset(file, "result")
     if "settings" not in data.attrs:
         raise InputError(f"'{file}' holds a sweep, not one result. Open it with xarray.load_dataset.")

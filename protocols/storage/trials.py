@@ -203,7 +203,9 @@ def _names(given: str | Sequence[str] | None, found: Any) -> list[str]:
 def _chosen(found: Any, given: str | Sequence[str] | None, usual: Sequence[str], flag: str) -> list[str]:
     if names := _names(given, found) or [name for name in usual if name in found][:1]:
         return names
-    raise InputError(f"Nothing is named {' or '.join(usual)}. Give {flag} one of: {in_quotes(list(found)[:200])}.")
+    raise InputError(
+        f"Nothing is named {' or '.join(usual)}. Choose one of these with {flag}: {in_quotes(list(found)[:200])}."
+    )
 
 
 def _choose_array(found: Mapping[str, Any], name: str | None, usual: Sequence[str], flag: str) -> Any:

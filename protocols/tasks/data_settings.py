@@ -227,7 +227,9 @@ class DataSettings(MemorySettings):
     def seen_among(self, data: Dataset) -> np.ndarray:
         """Which of these trials the given network has learned from."""
         seen = self.given_network.carried.get("seen", NOTHING) if self.given_network is not None else NOTHING
-        return np.isin(data.fingerprints(), seen) if seen.size and data.known.any() else np.zeros(len(data), bool)
+        if not seen.size or not data.known.any():
+            return np.zeros(len(data), bool)
+        return np.isin(data.fingerprints(self.kind == "series" and not data.has_labels), seen)
 
     def starts_anew(self, key: str) -> bool:
         output = rf"((synapses|bias|layer)(\w+_)?{len(self.hidden) + 1}(_\d+)?|direct\d+)(_copies)?"

@@ -18,13 +18,13 @@ from neuron_models.errors import warn
 from .. import figures
 from ..running import backends, values
 from ..running.experiment import Experiment, Variables, check_size
-from ..running.recording import load_weights
+from ..running.loading import start_from_weights
 from ..running.settings import MOST_STEPS, setting
 from ..running.task import Task
 from ..running.watch import DivergedError
 from ..schedule import Stage
 from ..storage.result import Result, labelled
-from ..trained import noted
+from ..trained import NETWORK_SETTINGS, noted
 from .control import ControlSettings
 from .gym_environments import (
     environment_identity,
@@ -37,6 +37,7 @@ from .gym_environments import (
 from .gym_spaces import Translation, survey
 
 WINDOW = 30
+FOR_POLICY = ("weights", "stimulate", "seed", "backend", "precision", "threads")  # beside the network's settings
 RATES = {"adam": (1e-4, 1e-3), "sgd": (1e-2, 1e-2)}  # of the actor and the critic
 # Each observation is held: it reaches the outputs, the agent decides, the errors reach the synapses, traces commit.
 SIGNALS = """
@@ -329,14 +330,18 @@ class Policy:
 
     Args:
         result: A result of `gym`.
-        **changes: Settings that are to differ from the result's. A result holds no functions, so a neuron that uses one
-            of yours must be given again here.
+        **changes: Changes to the network, such as `silence` or `weights`, as in `Result.evaluate`. A result holds no
+            functions, so a neuron that uses one of yours must be given again here.
     """
 
     def __init__(self, result: Result, **changes: Any) -> None:
         if result.task != "gym":
             raise InputError(f"A policy needs a result of 'gym', not of '{result.task}'.")
-        settings = GymSettings.read({**result.settings, "env": "unused", **changes})
+        for name in sorted(changes.keys() & GymSettings.__dataclass_fields__.keys() - {*NETWORK_SETTINGS, *FOR_POLICY}):
+            warn(f"{name} has no effect: a policy is only the trained actor. Use result.evaluate({name}=...).")
+        taken = {name: value for name, value in changes.items() if name not in GymSettings.training_only}
+        given = gym.for_testing(result, "unused", {"attach": None, **taken}) | {"env": "unused"}
+        settings = GymSettings.read({name: value for name, value in given.items() if name != "attach"})
         arrays: dict[str, Any] = {field.name: result[field.name].values for field in fields(Translation)}
         self._translation = Translation(**{**arrays, "discrete": bool(arrays["discrete"])})
         layers = [self._translation.observation_scale.size, *settings.hidden, self._translation.outputs]
@@ -347,7 +352,7 @@ class Policy:
             circuit = Stage(settings, "starting : 1")
             actor = kind(circuit, layers, settings.neuron_model(), None, **options)
             circuit.learned += actor.learned
-            load_weights(circuit, {key: value for key, value in result.weights.items() if key.startswith("actor_")})
+            start_from_weights(settings, circuit, "actor_")
             output = circuit.group("output", layers[-1], "likeliest : 1", actor.layers[-1].namespace)
             output.variables.add_reference("u", actor.layers[-1])
             circuit.every_step(output, "note", "likeliest = u", "evaluate")
