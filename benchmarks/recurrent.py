@@ -58,7 +58,7 @@ class Recurrent(Runs):
         shared |= {"train_trials": 200, "epochs": 25, "test_trials": 512}
         conditions = {
             "e-prop": (shared, grid([2e-3, 5e-3])),
-            "only the readout learns": (shared | {"learn_memory": False}, grid([5e-3, 2e-2], [0.16, 0.5])),
+            "only the readout learns": (shared | {"learn_memory": False}, grid([5e-3, 2e-2, 8e-2], [0.16, 0.5, 1.5])),
         }
         rows = [self._row(name, lambda _: evidence, *each, "test_accuracy") for name, each in conditions.items()]
         print_table([["Network", "Tuned", "Accuracy on fresh trials"], *rows])
