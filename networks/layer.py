@@ -42,6 +42,7 @@ from .scope import BRIANS_NAMES, Part
 from .written import Written
 
 # What the network works out for a rule that reads it: see `Rule`.
+PRESENT_RATE = "r_now"
 ON_REQUEST = {"loss", "transit", "outgoing", "sending_slope", "spike", "running"}
 SEEN_AS_REAL = ("cost", "slope")  # in a complex network, these see the real part
 
@@ -260,12 +261,19 @@ class Layer(LayerGroup):
                     return True
         return False
 
+    @property
+    def gives_present_rate(self) -> bool:
+        """Whether a rule's own sum reads its rate, which is stored as `r` only after that sum."""
+        rule = self.node.rule
+        return self.node.role in (Role.HIDDEN, Role.OUTPUT) and rule is not None and "r" in rule.read_by_forward_sum
+
     def common_names(self) -> set[str]:
         graph, names = self.graph, {"u", "f", "r", "basal", "stream", "activation", *DEFAULT_SIGNALS}
         names |= {name for found in self.rate_inlets.values() for name in found.values()}
         names |= {*as_equations(*self.frame).names, *self.frame_values, self.sent}
         names |= {"bias"} if graph.has_bias(graph.output) else set()
         names |= {"top_down"} if graph.symmetric else set()
+        names |= {PRESENT_RATE} if self.gives_present_rate else set()
         names |= {"stimulus"} if self.is_stimulated else set()
         for rule in self._rules:
             names |= {"slope", "y", "cost", "cost_slope", "sending_slope", *(rule.requested & ON_REQUEST)}
@@ -311,6 +319,7 @@ class Layer(LayerGroup):
         optional |= {"nudge": "nudge" in self.own_names["rule"], "stimulus": self.is_stimulated}
         inputs = ["basal", *(name for name, is_there in optional.items() if is_there)]
         lines = [line for name, found in self.rate_inlets.items() for line in total(name, found.values())]
+        lines += [f"{PRESENT_RATE} = {self.activation} : 1"] if self.gives_present_rate else []
         return [*lines, "bias : 1" if optional["bias"] else "", f"f = {' + '.join(inputs)} : 1", rate]
 
     def requested_lines(self) -> list[str]:
@@ -333,8 +342,9 @@ class Layer(LayerGroup):
                 lines.append(f"spike = {arriving if node.role is Role.INPUT else 0} : 1")
             elif not self.notes_spikes:
                 raise InputError(
-                    f"The rule acts on spikes, but '{self.name}' sends none. Give its neurons a threshold, or keep its "
-                    "connections fixed with plastic=False."
+                    f"The rule acts on spikes, through on_pre, on_post, spike, spike_pre or spike_post, but "
+                    f"'{self.name}' sends none. Give its neurons a threshold, or keep its connections fixed with "
+                    "plastic=False."
                 )
         return lines
 

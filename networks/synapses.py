@@ -18,7 +18,6 @@ from neuron_models.editing import (
     as_equations,
     changed,
     flagged,
-    identifiers,
     only,
     reads,
     rename,
@@ -27,7 +26,7 @@ from neuron_models.editing import (
     without_flag,
     zero_of,
 )
-from neuron_models.parsing import BUILT_IN_NAMES, parse
+from neuron_models.parsing import parse
 from neuron_models.values import Value, as_array, drawn
 from plasticity import rtrl
 from plasticity.rule import FORWARD
@@ -35,7 +34,7 @@ from plasticity.rule import FORWARD
 from .circuit import DEFAULT_SIGNALS, Circuit
 from .graph import Edge, Graph, Node
 from .group import code_of
-from .layer import Layer
+from .layer import PRESENT_RATE, Layer
 from .learner import Learner
 from .lifetimes import gated
 from .scope import Part, Scope
@@ -196,9 +195,8 @@ class Synapses:
         code = f"w*{source.sent}_pre"
         if self._forward is not None:
             names = self._names("rule") | {"r_pre": f"{source.sent}_pre"}
-            if not edge.keeps_traces and identifiers(target.activation) <= {"u", *BUILT_IN_NAMES}:
-                names["r_post"] = f"({substitute(target.activation, {'u': 'u_post'})})"  # r is stored after the sum
-            code = self._masked(substitute(self._lines[self._forward].expr.code, names))
+            names |= {"r_post": f"{PRESENT_RATE}_post"} if target.gives_present_rate else {}
+            code = self._masked(substitute(self._showing_r_post(self._forward), names))
         lines = as_equations(f"{inlet}_post = {code} : 1 (summed)")
         if edge in source.rate_inlets.get("top_down", {}):
             lines = as_equations(
@@ -207,6 +205,13 @@ class Synapses:
         if self.graph.is_complex(self.rule) and edge.source.has_neurons and not edge.keeps_traces:
             return split_complex(lines, [f"{source.sent}_pre", f"{target.sent}_post"])
         return lines
+
+    def _showing_r_post(self, name: str) -> str:
+        """A line's expression, with the plain lines through which it reads `r_post` written out."""
+        lines = self._lines
+        plain = (other for other in lines[name].identifiers & lines.subexpr_names if not lines[other].flags)
+        inner = {other: f"({self._showing_r_post(other)})" for other in plain if "r_post" in reads(lines, [other])}
+        return substitute(lines[name].expr.code, inner)
 
     def _masked(self, code: str) -> str:
         return f"({code})*present" if self._is_masked else code

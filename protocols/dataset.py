@@ -106,19 +106,28 @@ class Dataset:
         late = np.arange(self.frames) >= (self.lengths - (frames or self.frames))[:, None]
         return np.asarray(late & self.running)[:, :, None]
 
-    def fingerprints(self, of_series: bool = False) -> np.ndarray:
-        """A number for each trial, by which it is known again in other data, also under another label.
-
-        The inputs of a series may recur at other times, so its rows are known by their targets too.
-        """
+    def fingerprints(self, with_targets: bool = True) -> np.ndarray:
+        """A number for each trial, by which it is known again in other data."""
         found = np.zeros(len(self), np.int64)
         for trial, length in enumerate(self.lengths):
+            known = self.known[trial, :length] & with_targets
+            targets = self.targets[trial, :length][known[:, 0] if self.has_labels else known]
+            wanted = label_name(targets[-1]).encode() if self.has_labels and targets.size else b""
             with np.errstate(over="ignore"):
-                content = self.inputs[trial, :length].astype(np.float32).tobytes()
-                content += self.targets[trial, :length].astype(np.float32).tobytes() if of_series else b""
+                wanted += b"" if self.has_labels else targets.astype(np.float32).tobytes()
+                content = self.inputs[trial, :length].astype(np.float32).tobytes() + wanted
             content += b"" if self.spikes is None else self.spikes.as_bytes(trial)
             found[trial] = int.from_bytes(hashlib.blake2b(content, digest_size=8).digest(), signed=True)
         return found
+
+    def trained_on(self, held_out: np.ndarray) -> np.ndarray:
+        """The fingerprints of the trials that are unlike all those `held_out`.
+
+        If the inputs seldom recur, they alone tell a trial, which is then also known under another target.
+        """
+        whole, of_inputs = self.fingerprints(), self.fingerprints(with_targets=False)
+        kinds = [whole, of_inputs] if len(np.unique(of_inputs)) >= 0.9 * len(self) else [whole]
+        return np.concatenate([np.setdiff1d(prints, prints[held_out]) for prints in kinds])
 
 
 # --- The split ---

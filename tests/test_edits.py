@@ -177,9 +177,10 @@ def test_a_state_of_an_absent_synapse_stays_at_zero():
     assert network.synapses[0].used[:] == pytest.approx([1, 0, 0, 1])
 
 
-@pytest.mark.parametrize("state", ["u_post", "r_post"])
+@pytest.mark.parametrize("state", ["u_post", "r_post", "helper"])
 def test_a_sum_that_reads_its_target_sees_the_present_state_also_at_a_restart(state):
-    shunting = BP.with_equations(synapses=f"basal_post = w*r_pre*(2 - {state}) : 1 (summed)")
+    helper = "\nhelper = r_post : 1" if state == "helper" else ""
+    shunting = BP.with_equations(synapses=f"basal_post = w*r_pre*(2 - {state}) : 1 (summed){helper}")
     with on("runtime"):
         circuit = Circuit(signals="starting = int(t_in_timesteps % 2 == 0) : 1")
         options = {"weights": [np.ones((1, 1))] * 2, "input_equations": "r = 1 : 1"}

@@ -274,6 +274,17 @@ def test_a_trial_that_was_trained_on_is_known_under_another_label():
     assert set(trials.settings.read(renamed).about_data()["trial"].values) == set(result["trial"].values)
 
 
+def test_an_input_that_recurs_does_not_make_a_fresh_row_a_trained_one():
+    rng = np.random.default_rng(0)
+    old, new = (pd.DataFrame({"dose": rng.integers(30, size=60), "y": rng.normal(size=60)}) for _ in range(2))
+    result = fit(old, kind="samples", presentation="2 ms", **UNTRAINED | {"epochs": 1, "pause": "0 ms"})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*trained on")
+        result.evaluate(new)
+    with pytest.warns(UserWarning, match="trained on 48 of the 60"):
+        result.evaluate(old)
+
+
 def test_channels_match_by_name_and_coordinates_are_carried():
     named = xr.DataArray(INPUTS, {"trial": 100 + np.arange(30), "channel": ["v1", "mt"]}, ("trial", "time", "channel"))
     named = named.assign_coords(session=("trial", np.arange(30) // 10))

@@ -52,8 +52,8 @@ def _in_order(layer: str, given: Any) -> Any:
     """A labelled array with time first. Its columns must be the neurons in order, since labels cannot be matched."""
     if isinstance(given, xr.DataArray) and given.ndim == 2:
         is_turned = role_of(given.dims[1]) == "time" or role_of(given.dims[0]) == "channel"
-        given = given.T if is_turned or str(given.dims[0]).endswith("neuron") else given
-        given = given.to_pandas()
+        is_turned = is_turned or str(given.dims[0]).endswith("neuron")
+        given = (given.T if is_turned else given).to_pandas()
     if isinstance(given, pd.DataFrame) and given.columns.tolist() != list(range(given.shape[1])):
         raise InputError(
             f"The stimulus of '{layer}' has the columns {given.columns.tolist()[:10]}, but neurons are known only by "

@@ -234,7 +234,8 @@ class Task:
         if arrays is not None:
             arrays = trained.read_weights("weights", arrays)
             if isinstance(arrays, TrainedNetwork):
-                if fingerprint(arrays.carried.get("coding")) != fingerprint(network.carried.get("coding")):
+                codings = ("coding", "observations", "scales")
+                if any(fingerprint(arrays.carried.get(k)) != fingerprint(network.carried.get(k)) for k in codings):
                     raise InputError("The given weights are of a network with another coding. Use its own evaluate().")
                 arrays = {**arrays.drawn, **arrays.learned}
             network = trained.edited(network, arrays)

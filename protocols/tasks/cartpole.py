@@ -30,6 +30,7 @@ from .control import ControlSettings
 from .learning_rates import only_lag
 
 WINDOW, SOLVED_SECONDS = 30, 3.9
+X_LIMIT = 2.4  # metres
 FRAME = 20 * ms
 # Of the actor, the critic, and a critic whose neurons only lag.
 RATES = {"sgd": (3e-3, 6e-3, 2e-4), "adam": (1e-5, 1e-4, 1e-5)}
@@ -119,7 +120,7 @@ class CartpoleSettings(ControlSettings):
         added=True,
     )
     x_limit: float = setting(
-        2.4,
+        X_LIMIT,
         values.in_units(metre),
         "The cart's distance from the centre at which an episode fails. A plain number is in metres.",
         added=True,
@@ -156,7 +157,7 @@ class CartpoleSettings(ControlSettings):
 
     @classmethod
     def carried_by(cls, result: Result) -> dict[str, Any]:
-        settings = {"x_limit": 2.4, "theta_limit": CONSTANTS["theta_limit"]} | result.settings
+        settings = {"x_limit": X_LIMIT, "theta_limit": CONSTANTS["theta_limit"]} | result.settings
         scales = [settings["x_limit"], settings["theta_limit"]]
         return {"scales": getattr(settings.get("weights"), "carried", {}).get("scales", scales)}
 
@@ -321,7 +322,7 @@ def save_animation(result: Result, path: str | os.PathLike[str]) -> None:
     from matplotlib.animation import FuncAnimation, PillowWriter
 
     figure, (axis,) = figures.panels(1, size=(5.5, 2.2))
-    physics = {"x_limit": 2.4, "x_rewarded": 2.0, "pole_length": 1.0} | result.settings
+    physics = {"x_limit": X_LIMIT, "x_rewarded": 2.0, "pole_length": 1.0} | result.settings
     edge, length = physics["x_limit"] + 0.2, physics["pole_length"]
     axis.set(xlim=(-edge, edge), ylim=(-0.2, length + 0.2), xlabel="position (m)", ylabel="height (m)", aspect="equal")
     axis.axvspan(-physics["x_rewarded"], physics["x_rewarded"], color="black", alpha=0.05)

@@ -229,7 +229,7 @@ class DataSettings(MemorySettings):
         seen = self.given_network.carried.get("seen", NOTHING) if self.given_network is not None else NOTHING
         if not seen.size or not data.known.any():
             return np.zeros(len(data), bool)
-        return np.isin(data.fingerprints(self.kind == "series" and not data.has_labels), seen)
+        return np.isin([data.fingerprints(), data.fingerprints(with_targets=False)], seen).any(axis=0)
 
     def starts_anew(self, key: str) -> bool:
         output = rf"((synapses|bias|layer)(\w+_)?{len(self.hidden) + 1}(_\d+)?|direct\d+)(_copies)?"

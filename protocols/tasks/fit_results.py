@@ -37,11 +37,10 @@ def learned_from(result: Result, coding: Coding) -> tuple[Coding, dict[str, Any]
         given = Coding.from_plain(earlier["coding"])
         data = given.with_its_channels(data)
         data = data if settings["new_readout"] else given.with_its_targets(data)
-    prints = data.fingerprints(settings["kind"] == "series")
     held_out = np.isin(table.rows, result["test_row"]) & (settings.get("test") is None)
     own = {"columns": vars(columns), "ignored": (*settings["ignore"], *settings["data"].left_out)}
     coding = replace(coding, channels=data.channels, outputs=data.outputs)
-    return coding, own | {"seen": np.setdiff1d(prints, prints[held_out])}
+    return coding, own | {"seen": data.trained_on(held_out)}
 
 
 def own_test(result: Result) -> tuple[Any, dict[str, Any]]:

@@ -337,11 +337,13 @@ class Policy:
     def __init__(self, result: Result, **changes: Any) -> None:
         if result.task != "gym":
             raise InputError(f"A policy needs a result of 'gym', not of '{result.task}'.")
-        for name in sorted(changes.keys() & GymSettings.__dataclass_fields__.keys() - {*NETWORK_SETTINGS, *FOR_POLICY}):
+        idle = GymSettings.__dataclass_fields__.keys() - {*NETWORK_SETTINGS, *FOR_POLICY}
+        for name in sorted(changes.keys() & idle):
             warn(f"{name} has no effect: a policy is only the trained actor. Use result.evaluate({name}=...).")
-        taken = {name: value for name, value in changes.items() if name not in GymSettings.training_only}
-        given = gym.for_testing(result, "unused", {"attach": None, **taken}) | {"env": "unused"}
-        settings = GymSettings.read({name: value for name, value in given.items() if name != "attach"})
+        taken = {name: value for name, value in changes.items() if name not in idle}
+        given = gym.for_testing(result, None, taken | {"attach": None})  # which a policy goes without
+        del given["attach"]
+        settings = GymSettings.read(given | {"env": "unused"})
         arrays: dict[str, Any] = {field.name: result[field.name].values for field in fields(Translation)}
         self._translation = Translation(**{**arrays, "discrete": bool(arrays["discrete"])})
         layers = [self._translation.observation_scale.size, *settings.hidden, self._translation.outputs]

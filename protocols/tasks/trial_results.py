@@ -97,9 +97,8 @@ def learned_from(result: Result, coding: Coding) -> tuple[Coding, dict[str, Any]
     if isinstance(settings["data"], NotStored):
         return coding, own | {"seen": NOTHING}
     data = as_dataset(settings["data"], coding.has_labels, coding.classes)
-    prints = coding.with_its_channels(data).fingerprints()
-    held_out = prints[_numbers(result)] if settings["test"] is None else NOTHING
-    return coding, own | {"seen": prints[~np.isin(prints, held_out)]}
+    held_out = np.isin(np.arange(len(data)), _numbers(result) if settings["test"] is None else NOTHING)
+    return coding, own | {"seen": coding.with_its_targets(coding.with_its_channels(data)).trained_on(held_out)}
 
 
 def own_test(result: Result) -> tuple[Any, dict[str, Any]]:
