@@ -53,7 +53,7 @@ def ours(**changes: Any) -> Result:
 
 def our_time() -> float:
     """Of a training step. The time of the one test batch and of loading the trials counts too."""
-    return float(ours(epochs=EPOCHS).metrics["us_per_step"] * (EPOCHS + 1) / EPOCHS)
+    return float(ours(epochs=EPOCHS, learning_rate=1e-4).metrics["us_per_step"] * (EPOCHS + 1) / EPOCHS)
 
 
 class ByHand:
