@@ -29,7 +29,7 @@ COLOURS = {
     "instantaneous": "#777777",
     "adaptive": "#009E73",
     "sodium": "#CC79A7",
-    "presynaptic": "#E69F00",
+    "presynaptic": "#44AA99",
     "self-tuning": "#AA4499",
     "gated": "#661100",
     "cortical": "#332288",
@@ -209,6 +209,12 @@ def _in_words(metric: str) -> str:
     return " ".join({"nmse": "NMSE", "mse": "MSE", "r2": "R²"}.get(word, word) for word in metric.split("_"))
 
 
+def _point_label(data: xr.Dataset, point: dict[str, Any]) -> str:
+    units = {name: data[name].attrs.get("units", "1") for name in point}
+    named = (f"{name} = {value}" + ("" if units[name] == "1" else f" {units[name]}") for name, value in point.items())
+    return plain_text(", ".join(named) or "mean")
+
+
 def plot_sweep(data: xr.Dataset, metric: str | None = None, ax: Any = None) -> Any:
     """Against the first swept setting that is a number, with a line for each combination of the others."""
     metric, swept = _sweep_metric(data, metric), list(map(str, data["run"].dims))
@@ -227,7 +233,7 @@ def plot_sweep(data: xr.Dataset, metric: str | None = None, ax: Any = None) -> A
         chosen = dict(zip(others, point, strict=True))
         runs = data[metric].sel(chosen).transpose(along, ...).values[order].reshape(len(x), -1).astype(float)
         colour = COLOURS.get(chosen["neuron"], shade) if others == ["neuron"] else shade
-        label = plain_text(", ".join(f"{name} = {value}" for name, value in chosen.items()) or "mean")
+        label = _point_label(data, chosen)
         if is_number:
             _spread(axes[0], x, runs, color=colour, marker="o", markersize=4, label=label)
         else:
@@ -255,14 +261,15 @@ def _sweep_curves(data: xr.Dataset, varied: Sequence[str], ax: Any) -> None:
     for point, shade in zip(points, shades(len(points)), strict=True):
         chosen = dict(zip(varied, point, strict=True))
         runs = data[loss].sel(chosen).transpose(along, ...).values.reshape(data[along].size, -1)
-        label = plain_text(", ".join(f"{name} = {value}" for name, value in chosen.items()) or "mean")
+        label = _point_label(data, chosen)
         colour = COLOURS.get(chosen["neuron"], shade) if list(varied) == ["neuron"] else shade
         _spread(ax, data[along].values, runs, color=colour, label=label)
     ax.set(xlabel=along.rpartition("_")[2], ylabel="training loss" if loss == "train_loss" else "held-out loss")
     log_scale(ax)
     _count_along_x(ax, data[along])
     if len(points) <= 10:
-        legend(ax)
+        ax.figure.set_figwidth(ax.figure.get_figwidth() + 2)  # inches, for the legend
+        legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 def plot(*results: Any, ax: Any = None, metric: str | None = None) -> Any:
