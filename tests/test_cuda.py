@@ -20,8 +20,8 @@ from brian2fused.cuda import libraries
 from brian2fused.standalone import build_merged
 from networks import Connection
 from neuron_models import GATED, NeuronModel
-from plasticity import BP
-from protocols import InputError, teacher_student
+from plasticity import BP, Rule
+from protocols import InputError, Spikes, teacher_student, trials
 from protocols.cli import gpu, main
 from protocols.running import backends, cuda, gpus
 
@@ -78,6 +78,33 @@ def test_wiring_units_spikes_and_traces_run_without_a_race(counts, monkeypatch):
         "connections": connections,
     }
     assert_as_on_the_cpu(["student", "trained.synapses0_2.w"], **TINY | settings)
+
+
+def burst(rng):
+    label, length = rng.integers(2), rng.integers(8, 13)
+    return Spikes(2, np.full(6, label), rng.uniform(0, length, 6) * ms, length * ms), label
+
+
+STDP = Rule(
+    synapses="dearlier/dt = -earlier/(5*ms) : 1 (event-driven)",
+    on_pre="earlier += 1; w -= 0.002",
+    on_post="w += 0.01*earlier",
+)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The firing", "ignore:The training trials differ")
+@pytest.mark.parametrize("learning", [{"update_every": "trial"}, {"memory_rule": STDP}], ids=["e-prop", "stdp"])
+def test_a_recurrent_spiking_memory_learns_as_on_the_cpu(counts, monkeypatch, learning):
+    monkeypatch.setenv("CUDA_ON_CPU_RACES", "1")
+    network = {"memory": 4, "memory_neuron": "alif", "recurrent": True, "hidden": [], "record": "memory1.spikes"}
+    network["connections"] = [Connection("input", "memory1", weights="0.2*(1 + i + j)")]
+    run = {"batch": 2, "train_trials": 4, "epochs": 2, "test_trials": 3, "precision": "float64", "progress": False}
+    other, fused = (trials(burst, **network, **run, **learning, backend=each) for each in ("cuda_standalone", "fused"))
+    assert fused["memory1.spikes"].sum() > 3
+    assert abs(fused.weights["memory1_synapses.w"] - 0.2 * (1 + np.add.outer(range(2), range(4)))).max() > 1e-4
+    for name in ("outputs", "memory1.spikes", "trained.memory1_synapses.w", "trained.memory1_memory1.w"):
+        np.testing.assert_allclose(other[name], fused[name], atol=1e-9)
 
 
 SCRIPT = """
