@@ -10,6 +10,7 @@ import re
 import subprocess
 import sys
 import time
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -116,7 +117,8 @@ class ByHand:
 def tuned_jax() -> Timer:
     """The fastest of the layouts, and then of the unrollings and options. It must give our gradient."""
     start = ours(epochs=0)
-    moved = ours(epochs=1, optimiser=SGD.with_equations("eta = learning_rate : 1", learning_rate=1.0))
+    with warnings.catch_warnings(action="ignore"):  # a step of the whole gradient shows it, and ruins the network
+        moved = ours(epochs=1, optimiser=SGD.with_equations("eta = learning_rate : 1", learning_rate=1.0))
     wanted = np.vstack([start.weights[k] - moved.weights[k] for k in ("memory1_synapses.w", "memory1_memory1.w")])
 
     def timed(*choices: Any) -> tuple[float, tuple[Any, ...], ByHand]:
