@@ -70,7 +70,8 @@ def _parts(expression: sympy.Expr, names: set[str]) -> Pair:
         return pair
     raise InputError(
         f"'{sympy_to_str(expression)}' would get a complex argument, but is not holomorphic. Complex equations may "
-        "use + - * /, whole powers, exp, tanh, sin and cos."
+        "use + - * /, whole powers, exp, tanh, sin and cos. If you meant no complex numbers, note that 'I' in a neuron "
+        "or a rule is the imaginary unit, unless you define it."
     )
 
 
