@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import graphlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -23,6 +24,7 @@ from neuron_models.editing import (
     without_flag,
     zero_of,
 )
+from neuron_models.errors import in_quotes
 from neuron_models.parsing import Statement, parse_statements
 from neuron_models.values import Value, as_array
 
@@ -48,6 +50,16 @@ class CompartmentsApart:
         others = Equations([as_parameter(line) if name in self.states else line for name, line in equations.items()])
         euler = StateUpdateMethod.stateupdaters["euler"](others, variables) if others.diff_eq_names else ""
         return "\n".join([self.held, euler, self.steps])
+
+
+def _circle(parts: Sequence[Equations]) -> list[str]:
+    """Subexpressions that read each other."""
+    reading = {name: sorted(part[name].identifiers) for part in parts for name in sorted(part.subexpr_names)}
+    try:
+        graphlib.TopologicalSorter(reading).prepare()
+    except graphlib.CycleError as error:
+        return list(error.args[1][:-1])
+    return []
 
 
 class LayerGroup:
@@ -91,14 +103,16 @@ class LayerGroup:
 
     def joined(self, *frame: str | Equations) -> Equations:
         """The parts' equations, with the network's own lines."""
+        parts = [*map(self.scope.equations_of, self.scope.parts), *map(as_equations, frame)]
         try:
-            return as_equations(self.scope.equations(), *frame)
+            return as_equations(*parts)
         except (EquationError, ValueError) as error:
             if "dependencies" not in str(error) and "cycle" not in str(error):
                 raise InputError(f"The equations of '{self.name}' do not go together: {error}") from None
             raise InputError(
-                "This rule feeds errors back into the voltages, and instantaneous neurons would make each depend on "
-                "the other within one step. Use neurons with a state, such as prospective ones."
+                f"In '{self.name}', {in_quotes(_circle(parts))} follow from each other within one step. Put a state "
+                "between them. If a rule feeds errors back into instantaneous neurons, use neurons with a state, such "
+                "as prospective ones."
             ) from None
 
     def _resting(self, equations: Equations, kept: Collection[str], cleared: Sequence[str]) -> list[Statement]:

@@ -203,7 +203,9 @@ class Synapses:
                 lines, f"{source.rate_inlets['top_down'][edge]}_pre = w*{target.sent}_post : 1 (summed)"
             )
         if self.graph.is_complex(self.rule) and edge.source.has_neurons and not edge.keeps_traces:
-            return split_complex(lines, [f"{source.sent}_pre", f"{target.sent}_post"])
+            sides = {"pre": source, "post": target}  # a layer that no complex value reaches stays real
+            rates = [f"{at.sent}_{side}" for side, at in sides.items() if imaginary(at.sent) in at.group.variables]
+            return split_complex(lines, rates)
         return lines
 
     def _showing_r_post(self, name: str) -> str:

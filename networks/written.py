@@ -64,5 +64,7 @@ class Written:
         if None not in variables.values():
             hint = " A derivative needs a division by a time, such as /tau." if is_rate else ""
             parsing.check_unit(code, line.dim / second.dim**is_rate, variables, where, hint)
-        if is_rate and str_to_sympy(line.expr.code).has(sympy.zoo, sympy.nan):
-            raise InputError(f"In {where}, something is divided by zero. Correct it.")
+        zeros = sorted(name for name in line.identifiers if self.names.get(name) == "0")
+        if (is_rate or zeros) and str_to_sympy(code).has(sympy.zoo, sympy.nan):
+            reason = "".join(f" '{name}' is 0 in '{self.group.name}'." for name in zeros)
+            raise InputError(f"In {where}, something is divided by zero.{reason} Correct it.")

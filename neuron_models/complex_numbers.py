@@ -14,8 +14,8 @@ from brian2 import Equations, second
 from brian2.equations.equations import DIFFERENTIAL_EQUATION
 from brian2.parsing.sympytools import str_to_sympy, sympy_to_str
 
-from .editing import changed, zero_of
-from .errors import InputError
+from .editing import changed, reads, zero_of
+from .errors import InputError, in_quotes
 from .parsing import Statement
 from .symbolic import symbol
 
@@ -79,9 +79,17 @@ def complex_names(equations: Equations, inputs: Iterable[str]) -> set[str]:
     """The complex inputs, and whatever they or ``I`` reach."""
     names, known = set(inputs), -1
     sides = {name: str_to_sympy(expression.code) for name, expression in equations.eq_expressions}
+
+    def is_complex(name: str, side: sympy.Expr) -> bool:
+        try:
+            return bool(_parts(side, names)[1] != 0)
+        except InputError as error:
+            causes = in_quotes(sorted(reads(equations, [name], through_states=True) & {*names, "I"}))
+            raise InputError(f"{error} Of what '{name}' depends on, these are complex: {causes}.") from None
+
     while known < len(names):
         known = len(names)
-        names |= {name for name, side in sides.items() if name not in names and _parts(side, names)[1] != 0}
+        names |= {name for name, side in sides.items() if name not in names and is_complex(name, side)}
     return names
 
 

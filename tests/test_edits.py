@@ -195,3 +195,20 @@ def test_a_sum_that_reads_its_target_sees_the_present_state_also_at_a_restart(st
 def test_the_target_of_a_lateral_sum_is_declared():
     loss = Loss("cost = total**2/(2*N) : 1\ncost_slope = total : 1", "total_post = u_pre : 1 (summed)")
     assert ran((1, 2), loss=loss).layers[1].delta[:] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rule": BP.with_equations(hidden="nudge = -delta*f : 1"), "neuron": SLOW}, "'nudge'.* follow from each"),
+        ({"rule": BP.with_equations(synapses="dx/dt = 1/(delta_pre*ms) : 1")}, "by zero. 'delta_pre' is 0"),
+    ],
+)
+def test_a_circle_and_a_division_by_an_inputs_error_are_named(options, message):
+    with pytest.raises(InputError, match=message):
+        ran(**options)
+
+
+def test_a_layer_that_no_complex_value_reaches_stays_real():
+    unused = BP.with_equations(output="f_delta = cost_slope + real(I) : 1")
+    assert ran((1, 1, 1), rule=unused).layers[2].u[:] == pytest.approx(ran((1, 1, 1)).layers[2].u[:])

@@ -132,7 +132,7 @@ def test_a_users_neuron_learns_with_every_rule(fused, rule):
 def test_pairs_that_make_no_sense_are_refused(fused):
     for neuron, rule, options, message in [
         (INSTANTANEOUS, RBP, {}, "recurrent network has none"),
-        (INSTANTANEOUS, PREDICTIVE_CODING, {}, "depend on the other within one step"),
+        (INSTANTANEOUS, PREDICTIVE_CODING, {}, "within one step.*instantaneous neurons"),
         (PROSPECTIVE, HEP, {"activation": "relu"}, "not holomorphic"),
     ]:
         with pytest.raises(InputError, match=message):
