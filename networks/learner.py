@@ -55,7 +55,7 @@ class Learner:
         for parameter, gradient in gradients.items():
             names = {
                 name: fresh(name if parameter == "w" else f"{name}_{parameter}", taken)
-                for name in self._equations.names - {"w"}
+                for name in (self._equations.names - {"w"}) | self._equations.stochastic_variables
             }
             if self.sums_up:
                 total, earlier = f"total_{gradient}", f"earlier_{gradient}"

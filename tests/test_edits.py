@@ -212,3 +212,12 @@ def test_a_circle_and_a_division_by_an_inputs_error_are_named(options, message):
 def test_a_layer_that_no_complex_value_reaches_stays_real():
     unused = BP.with_equations(output="f_delta = cost_slope + real(I) : 1")
     assert ran((1, 1, 1), rule=unused).layers[2].u[:] == pytest.approx(ran((1, 1, 1)).layers[2].u[:])
+
+
+@pytest.mark.parametrize("noise", ["xi", "xi_1"])
+def test_a_noisy_optimiser_gives_each_learned_parameter_its_own_noise(noise):
+    drifting = SGD.with_equations(f"dw/dt = 0.1*{noise}/sqrt(second) : 1")
+    settings = TINY | {"batch": 1, "optimiser": drifting, "backend": "numpy", "precision": "float64"}
+    before, after = (trials(DATA, **settings | {"epochs": epochs}).weights for epochs in (0, 1))
+    first, second = (after[key] - before[key] for key in ("memory1.log_tau", "memory1.turn"))
+    assert first.all() and second.all() and not np.allclose(first, second)
