@@ -130,9 +130,23 @@ def _parse(text: str) -> Equations:
         raise InputError(f"'{pending.strip()[:200]}' lacks its unit. End each equation with one, as ': 1'.")
     check_expansion({name: sides[name] for name in sorted(subexpressions)})
     try:
-        return Equations(text)
+        equations = Equations(text)
     except (EquationError, SyntaxError, ValueError, TypeError) as error:
         raise InputError(f"The equations cannot be read: {error}") from None
+    _check_noise(equations)
+    return equations
+
+
+def _check_noise(equations: Equations) -> None:
+    """Brian asserts that each noise is the factor of a term, without naming the line."""
+    for name, expression in equations.diff_eq_expressions if equations.is_stochastic else ():
+        try:
+            expression.split_stochastic()
+        except (AssertionError, ValueError):
+            raise InputError(
+                f"In the equation for '{name}', the noise is inside a function, a power or a divisor. Write it as the "
+                "factor of a term, as in '+ sigma*xi'."
+            ) from None
 
 
 def parse_statements(code: str, what: str) -> list[Statement]:

@@ -221,3 +221,9 @@ def test_a_noisy_optimiser_gives_each_learned_parameter_its_own_noise(noise):
     before, after = (trials(DATA, **settings | {"epochs": epochs}).weights for epochs in (0, 1))
     first, second = (after[key] - before[key] for key in ("memory1.log_tau", "memory1.turn"))
     assert first.all() and second.all() and not np.allclose(first, second)
+
+
+@pytest.mark.parametrize("term", ["2**(xi*ms**0.5)", "tanh(f + xi*ms**0.5)"])
+def test_noise_that_is_no_factor_is_refused_by_its_line(term):
+    with pytest.raises(InputError, match="equation for 'u', the noise"):
+        NeuronModel(f"du/dt = (f - u + {term})/ms : 1", method="heun")
