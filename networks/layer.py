@@ -41,8 +41,8 @@ from .rule_lines import Inlets, inlets, read_from_source, role_lines, runnable, 
 from .scope import BRIANS_NAMES, Part
 from .written import Written
 
+PRESENT_RATE = "r_now"  # the rate, for a sum that runs before `r` is stored
 # What the network works out for a rule that reads it: see `Rule`.
-PRESENT_RATE = "r_now"
 ON_REQUEST = {"loss", "transit", "outgoing", "sending_slope", "spike", "running"}
 SEEN_AS_REAL = ("cost", "slope")  # in a complex network, these see the real part
 
