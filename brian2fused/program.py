@@ -33,8 +33,13 @@ class _Entry(ctypes.Structure):
     _fields_ = (
         *_fields(c_void_p, "kernel args"),
         *_fields(c_int64, "clock parallel only_observed"),
+        *_fields(c_void_p, "backlog events"),
         ("seconds", c_double),
     )
+
+
+class _Backlog(ctypes.Structure):
+    _fields_ = (*_fields(_Entry, "note catch_up"), ("noted", c_int64))
 
 
 class _Plan(ctypes.Structure):
@@ -44,10 +49,12 @@ class _Plan(ctypes.Structure):
 class _Loop(ctypes.Structure):
     _fields_ = (
         *_fields(c_void_p, "next_double generator twister has_gauss gauss"),
-        *_fields(c_int64, "observed plan arrived generation"),
+        *_fields(c_int64, "observed plan noted arrived generation"),
         ("clocks", POINTER(_Clock)),
         ("plans", POINTER(_Plan)),
-        *_fields(c_int64, "clock_count fastest_clock position threads profile stop closing"),
+        *_fields(c_int64, "clock_count fastest_clock position threads profile has_backlogs stop closing"),
+        ("behind", c_void_p),
+        *_fields(c_int64, "may_put_off lagged only_catch_up"),
         *_fields(c_double, "t budget"),
     )
 
@@ -87,10 +94,10 @@ class Program:
         self._loop = loop = _Loop(plans=(_Plan * len(self._plans))(), position=-1)
         loop.clocks, loop.clock_count = (_Clock * len(self._clocks))(*map(self._clock, self._clocks)), len(self._clocks)
         self._steps: dict[int, list[Step]] = {}
-        self._entries: list[Any] = []  # keeps each plan's alive
+        self._alive: list[Any] = []  # what the loop points to
         self._arguments: dict[Kernel, int] = {}
         self._enter_plan(0, self.steps)
-        large = any(kernel.work >= cost.LARGE_WORK for kernel in self.kernels)
+        large = any(step.kernel.work >= cost.LARGE_WORK for step in self.steps if step.kernel)
         loop.threads, loop.profile = threads if large else 1, profile
         self._generator = np.random.get_bit_generator()
         loop.next_double = ctypes.cast(self._generator.ctypes.next_double, c_void_p)
@@ -117,16 +124,17 @@ class Program:
         entries = self._loop.plans[0].entries
         return {step.owner.name: entries[place].seconds for place, step in enumerate(self.steps)}
 
-    def _load(self, steps: list[Step]) -> list[int]:
-        """The address of each kernel, and then the driver's."""
-        addresses, compiled = cache.load([*(step.kernel for step in steps if step.kernel is not None), _Driver()])
+    def _load(self, steps: list[Step]) -> dict[str, int]:
+        """The address of each kernel and of the driver, by their symbols."""
+        kernels: list[cache.Compilable] = [*(kernel for step in steps for kernel in step.kernels), _Driver()]
+        addresses, compiled = cache.load(kernels)
         self.compiled += compiled
-        return addresses
+        return {kernel.symbol: address for kernel, address in zip(kernels, addresses, strict=True)}
 
     def _make_plans(self, steps: list[Step], profile: bool) -> None:
         self._plans = Plans(steps, self._clocks[0], not profile, self._promise)
         self.steps = self._plans.steps(0)
-        self._call = ctypes.CFUNCTYPE(ctypes.c_int, c_void_p)(self._load(self.steps)[-1])
+        self._call = ctypes.CFUNCTYPE(ctypes.c_int, c_void_p)(self._load(self.steps)[_Driver.symbol])
 
     @staticmethod
     def _compiling_or_in_python(step: Step) -> Step:
@@ -139,22 +147,33 @@ class Program:
 
     def _enter_plan(self, number: int, steps: list[Step]) -> None:
         """Hand a plan to the time loop."""
-        addresses, entries = iter(self._load(steps)), (_Entry * len(steps))()
+        addresses, entries = self._load(steps), (_Entry * len(steps))()
+        put_off = {state for step in steps if step.backlog for state in step.backlog.states}
         for step, entry in zip(steps, entries, strict=True):
-            kernel, entry.clock = step.kernel, self._clocks.index(step.owner.clock)
-            if kernel is None:
+            entry.clock, entry.only_observed = self._clocks.index(step.owner.clock), step.only_observed
+            if step.kernel is None:
                 self._loop.clocks[entry.clock].runs_python = True
                 continue
-            if kernel not in self._arguments:
-                kernel.threads = self._threads
-                kernel.import_state()
-                self._arguments[kernel] = kernel.bind()
-            entry.kernel, entry.args = next(addresses), self._arguments[kernel]
-            entry.parallel, entry.only_observed = kernel.work >= cost.SMALL_WORK, step.only_observed
+            self._enter_kernel(entry, step.kernel, addresses)
+            if step.backlog is not None:
+                self._alive.append(backlog := _Backlog())
+                self._enter_kernel(backlog.note, step.backlog.note, addresses)
+                self._enter_kernel(backlog.catch_up, step.backlog.catch_up, addresses)
+                entry.backlog, self._loop.has_backlogs = ctypes.addressof(backlog), True
+            elif step.events is not None and put_off & (step.reads | step.writes):
+                entry.events = step.events.get_value()[-1:].ctypes.data
         self._steps[number], self._loop.plans[number] = steps, _Plan(entries, len(steps))
-        self._entries.append(entries)
+        self._alive.append(entries)
         self._recorders = [kernel for kernel in self.kernels if type(kernel).publish is not Kernel.publish]
         self._resizable = [kernel for kernel in self.kernels if kernel.has_dynamic_arrays]
+
+    def _enter_kernel(self, entry: _Entry, kernel: Kernel, addresses: dict[str, int]) -> None:
+        if kernel not in self._arguments:
+            kernel.threads = self._threads
+            kernel.import_state()
+            self._arguments[kernel] = kernel.bind()
+        entry.kernel, entry.args = addresses[kernel.symbol], self._arguments[kernel]
+        entry.parallel = kernel.work >= cost.SMALL_WORK
 
     @staticmethod
     def _clock(clock: Any) -> _Clock:
@@ -233,6 +252,10 @@ class Program:
                 loop.stop = loop.stop or outcome == PYTHON
 
     def export_state(self) -> None:
+        if self._loop.behind:  # after an error
+            self._loop.only_catch_up = True
+            self._call(self._address)
+            self._loop.only_catch_up = False
         for kernel in self.kernels:
             kernel.publish()
             kernel.export_state()

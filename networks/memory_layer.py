@@ -26,6 +26,8 @@ from .layer import Layer
 from .rule_lines import Inlets, inlets, role_lines, total
 from .scope import Scope
 
+FIXED_INDEX = {"dtype": np.int32, "constant": True, "read_only": True, "unique": True}
+
 
 def derive(circuit: Circuit, node: Node) -> Sensitivities:
     """With the parameters that the layer's neurons will draw."""
@@ -179,12 +181,13 @@ class MemoryLayer(Layer):
             for part, suffix in enumerate(self.suffixes):
                 starts = sum(node.width for node in before) + part * size + np.arange(batch) * viewer.node.size
                 index, handle = np.add.outer(starts, np.arange(size)).ravel(), f"to_{viewer.name}{suffix}"
-                fixed = {"dtype": np.int32, "constant": True, "read_only": True, "unique": True}
-                memory.variables.add_array(f"{handle}_index", len(index), values=index, **fixed)
-                memory.variables.add_reference(handle, viewer.group, port, index=f"{handle}_index")
+                is_all = len(viewer.group) == len(memory)  # without an index, the copying runs in vectors
+                if not is_all:
+                    memory.variables.add_array(f"{handle}_index", len(index), values=index, **FIXED_INDEX)
+                memory.variables.add_reference(handle, viewer.group, port, "_idx" if is_all else f"{handle}_index")
                 self._showing.append((handle, f"{'heard*' * self.is_silenced}{viewer.node.shown}{suffix}"))
                 if f"{viewer.name}_error" in self._errors:
-                    link = linked_var(viewer.group, self._stored_error(viewer), index=index)
+                    link = linked_var(viewer.group, self._stored_error(viewer), index=None if is_all else index)
                     setattr(memory, f"{viewer.name}_error{suffix}", link)
 
     def _stored_error(self, viewer: Layer) -> str:

@@ -344,11 +344,15 @@ class Coding:
         usual = self.window.over(data.lengths, data.frames) & data.last(last)[:, :, 0]
         return np.asarray(usual | (~usual.any(axis=1, keepdims=True) & data.last(1)[:, :, 0]))
 
+    @property
+    def scales_inputs(self) -> bool:
+        return bool(self.input_offset.any() or (self.input_scale != 1).any())
+
     def inputs(self, data: Dataset) -> np.ndarray:
         if data.spikes is None:
             return np.nan_to_num((data.inputs - self.input_offset) / self.input_scale)
         counts = data.spikes.counts(data.frames)
-        if self.input_offset.any() or (self.input_scale != 1).any():  # the network was trained on arrays
+        if self.scales_inputs:  # the network was trained on arrays
             return np.asarray(data.running[:, :, None] * (counts - self.input_offset) / self.input_scale)
         return counts
 

@@ -60,6 +60,37 @@ def after_some_steps(*arguments, **options):
     return states(*groups)
 
 
+TRACED = """
+    f_post = w*r_pre : 1 (summed)
+    da/dt = ({first})/ms : 1 (per copy)
+    db/dt = ({second})/ms : 1 (per copy)
+    grad = {gradient} : 1 (batch mean)
+    dtotal/dt = (phase*grad - 0.01*total)/ms - moving*total/dt : 1
+    dw/dt = -moving*tanh(total)/(100*dt) : 1
+    moving = int(t_in_timesteps % 300 == 299) : 1 (shared, constant over dt)
+    phase = cos(t/ms) : 1 (shared, constant over dt)
+"""
+LINEAR = {"first": "tanh(q_post)*(r_pre - 0.1*x_post*b) - a", "second": "a/2 - b + q_pre", "gradient": "q_post*(a + b)"}
+
+
+def tracing(batch, pre, post, **lines):
+    """Two traces, and a gradient that is summed up between rare updates. One of the traces is cleared now and then."""
+    rng = np.random.default_rng(pre)
+    source, target = (b2.NeuronGroup(batch * n, NEURONS, method="euler", order=5) for n in (pre, post))
+    for group in (source, target):
+        group.x, group.q, group.phase = rng.normal(size=(3, len(group)))
+    model, events = TRACED.format(**LINEAR | lines), {"clear": "t_in_timesteps % 100 == 90"}
+    synapses = DenseSynapses(source, target, model, batch, copy_events=events, order=2)
+    synapses.copies.run_on_event("clear", "b = 0")
+    synapses.w = rng.normal(size=len(synapses)) / np.sqrt(pre)
+    return source, target, synapses
+
+
+def traces(synapses):
+    copies = synapses.copies
+    return [np.array(x[:]) for x in (copies.a, copies.b, copies.a_drift, synapses.grad, synapses.total, synapses.w)]
+
+
 def sharing_small_work():
     return mock.patch.multiple(cost, LARGE_WORK=1e-9, SMALL_WORK=1e-9)
 
@@ -86,4 +117,6 @@ if __name__ == "__main__":
     ):
         for run in runs[:1] if careless else runs:
             after_some_steps(*run)
+        if not careless:
+            b2.Network(tracing(3, 35, 50)).run(10 * ms, namespace={})
     print("finished")

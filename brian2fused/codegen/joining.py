@@ -6,16 +6,20 @@ A step may wait for a later one if nothing in between touches what it writes or 
 from __future__ import annotations
 
 import math
-from collections.abc import Set
+from collections.abc import Sequence, Set
+from dataclasses import replace
 from typing import Any
 
 from brian2.core.variables import ArrayVariable
 
+from ..dense.backlog import Backlog
 from ..dense.kernels import DenseKernel
 from ..dense.one_pass import Member, OnePass, Update, fits_a_pass, gains_from_a_pass
+from ..dense.recurrence import NotLinear
 from ..dense.sums import DenseSum
-from .kernel import Kernel
 from .step import Step
+
+Joined = tuple[list[Step], Step]  # some steps, and the one that does their work
 
 
 def _member(step: Step, synapses: Any) -> Member | None:
@@ -46,7 +50,7 @@ def _can_wait(step: Step, steps: list[Step], group: list[Step]) -> bool:
 
 def _in_one_pass(
     steps: list[Step], members: dict[Step, Member], synapses: Any, kept: Set[ArrayVariable]
-) -> tuple[list[Step], Kernel] | None:
+) -> Joined | None:
     group: list[Step] = []
     for step in reversed(members):
         if (not group or _can_wait(step, steps, group)) and fits_a_pass(
@@ -58,12 +62,37 @@ def _in_one_pass(
     chosen = [members[step] for step in group]
     if len(group) < 2 or not gains_from_a_pass(synapses, chosen):
         return None
-    return group, OnePass(synapses, chosen, _private(steps, group, kept), group[-1].owner.clock)
+    kernel = OnePass(synapses, chosen, _private(steps, group, kept), group[-1].owner.clock)
+    return group, Step(group[-1].owner, kernel)
+
+
+def _with_backlog(
+    steps: list[Step], members: dict[Step, Member], synapses: Any, kept: Set[ArrayVariable], earlier: Sequence[Step]
+) -> Joined | None:
+    """A pass that can be put off, as no kernel but a reset needs what it writes."""
+    group = [step for step, member in members.items() if member.side in ("copy", "synapse")]
+    regular = [step for step in (*earlier, *steps) if step.kernel and not step.only_observed and step.events is None]
+    while True:
+        needed = {variable for step in regular if step not in group for variable in step.reads | step.writes}
+        if not (unfit := [step for step in group if step.writes & needed]):
+            break
+        group = [step for step in group if step not in unfit]
+    sums = {variable for step in group if step.is_sum for variable in step.writes}
+    if len(group) < 2 or sums != _private(steps, group, kept):
+        return None
+    found = _in_one_pass(steps, {step: members[step] for step in group}, synapses, kept)
+    if found is None or found[0] != group:
+        return None
+    try:
+        backlog = Backlog(synapses, [members[step] for step in group], group[-1].owner.clock)
+    except NotLinear:
+        return None
+    return group, replace(found[1], backlog=backlog)
 
 
 def _in_strips(
     steps: list[Step], members: dict[Step, Member], synapses: Any, kept: Set[ArrayVariable]
-) -> tuple[list[Step], Kernel] | None:
+) -> Joined | None:
     """A batch mean that is a matrix product, with the update of the synapses that follows it."""
     *earlier, last = members
     update = members[last]
@@ -73,22 +102,25 @@ def _in_strips(
         if step.is_sum and step.owner.side == "synapse" and _can_wait(step, steps, [last]):
             kernel, group = DenseKernel(step.owner), [step, last]
             if kernel.write_mean_and_update(update.name, update.code, bool(_private(steps, group, kept))):
-                return group, kernel
+                return group, Step(last.owner, kernel)
     return None
 
 
-def joined(steps: list[Step], kept: Set[ArrayVariable]) -> list[Step]:
-    """The same work in fewer kernels. Sums that are not `kept` may be stored only when Python can look."""
+def joined(steps: list[Step], kept: Set[ArrayVariable], earlier: Sequence[Step] | None = None) -> list[Step]:
+    """The same work in fewer kernels. Sums that are not `kept` may be stored only when Python can look.
+
+    Steps may be put off if they and the `earlier` ones make up the whole time step.
+    """
     everyone = {step.owner.synapses.id: step.owner.synapses for step in steps if step.is_sum}
     for synapses in everyone.values():
         members = {step: member for step in steps if (member := _member(step, synapses)) is not None}
         while len(members) > 1:
-            found = _in_one_pass(steps, members, synapses, kept) or _in_strips(steps, members, synapses, kept)
+            found = None if earlier is None else _with_backlog(steps, members, synapses, kept, earlier)
+            found = found or _in_one_pass(steps, members, synapses, kept) or _in_strips(steps, members, synapses, kept)
             if found is None:
                 members.popitem()
                 continue
-            group, kernel = found
-            whole = Step(group[-1].owner, kernel)
+            group, whole = found
             steps = [whole if step is group[-1] else step for step in steps if step not in group[:-1]]
             members = {step: member for step, member in members.items() if step not in group}
     return steps

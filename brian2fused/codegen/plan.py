@@ -90,4 +90,4 @@ class Plans:
         fixed = {gate: 1 for gate, digit in digits.items() if digit == OPEN and gate in self._switches}
         fixed |= {gate: 0 for gate, digit in digits.items() if digit == SHUT}
         rest = needless.with_unread_marked(needless.assuming(self._rest, fixed, self._clock.dt_), self._kept)
-        return [*self._common, *joined(rest, self._kept)]
+        return [*self._common, *joined(rest, self._kept, self._common)]

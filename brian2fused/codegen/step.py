@@ -12,6 +12,7 @@ from brian2.codegen.statements import Statement
 from brian2.codegen.translation import make_statements
 from brian2.core.variables import ArrayVariable
 
+from ..dense.backlog import Backlog
 from ..dense.kernels import sum_kernel
 from ..dense.sums import DenseSum
 from . import cable, groups, monitors, pathways
@@ -44,13 +45,23 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """`code` is there if the kernel does nothing but run it. Only Python reads an `only_observed` step."""
+    """`code` is there if the kernel does nothing but run it. Only Python reads an `only_observed` step.
+
+    A step with a `backlog` can be put off. A reset does nothing unless there are `events`.
+    """
 
     owner: Any
     kernel: Kernel | None = None
     reason: str = ""
     code: Code | None = None
     only_observed: bool = False
+    backlog: Backlog | None = None
+    events: ArrayVariable | None = None
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        standing_in = [self.backlog.note, self.backlog.catch_up] if self.backlog else []
+        return [] if self.kernel is None else [self.kernel, *standing_in]
 
     @cached_property
     def reads(self) -> set[ArrayVariable]:
@@ -129,7 +140,8 @@ def _step(obj: Any, source: Any, code: Code) -> Step:
     kind, write = TEMPLATES[source.template_name]
     kernel = kind(obj.name, obj.clock)
     write(kernel, code, source.recipe.options)
-    return Step(obj, kernel, code=code if source.template_name in ONLY_STATEMENTS else None)
+    events = source.recipe.options["eventspace_variable"] if source.template_name == "reset" else None
+    return Step(obj, kernel, code=code if source.template_name in ONLY_STATEMENTS else None, events=events)
 
 
 def in_python(obj: Any, reason: str) -> Step:

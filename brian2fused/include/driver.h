@@ -8,7 +8,10 @@
 
 namespace bf {
 
-// Clock, Entry, Plan, Loop and Outcome are mirrored by program.py.
+// In steps. A call can end only after a step that was not put off.
+constexpr int LONGEST_BACKLOG = 64, LONGEST_PUT_OFF = 256;
+
+// Clock, Backlog, Entry, Plan, Loop and Outcome are mirrored by program.py.
 struct Clock {
     int64_t* timestep;
     double* t;
@@ -17,12 +20,21 @@ struct Clock {
     int64_t end, runs_python, due;
 };
 
+struct Backlog;
+
 struct Entry {
     Kernel kernel;  // null: the object runs in Python
     const Arg* args;
     int64_t clock, parallel;
     int64_t only_observed;  // nothing but Python reads what it writes
+    Backlog* backlog;       // if its steps can be put off
+    const int32_t* events;  // if it needs the states of a backlog whenever this count is not 0
     double seconds;
+};
+
+struct Backlog {
+    Entry note, catch_up;
+    int64_t noted;
 };
 
 // The plans agree as far as the kernel that chooses among them.
@@ -37,8 +49,12 @@ struct Loop {
     Plan* plans;
     int64_t clock_count, fastest_clock;
     int64_t position;  // the next entry, or -1 between steps
-    int64_t threads, profile, stop;
+    int64_t threads, profile, has_backlogs, stop;
     int64_t closing;  // the call is to end after the next step whose arrays are all up to date
+    const Plan* behind;  // the plan whose backlogs are not empty
+    int64_t may_put_off;  // in this step. That never depends on the wall clock, as the rounding would with it.
+    int64_t lagged;  // whether any states were out of date during this step
+    int64_t only_catch_up;
     double t, budget;
 };
 
@@ -119,14 +135,32 @@ inline bool begin_step(Loop& loop) {
     loop.t = *first->t;
     if (*first->timestep >= first->end) return false;
     const Clock& fastest = loop.clocks[loop.fastest_clock];
-    bool observed = loop.closing || *fastest.timestep + 1 >= fastest.end;
+    bool awaited = *fastest.timestep + 1 >= fastest.end;
     for (Clock* c = loop.clocks; c < loop.clocks + loop.clock_count; c++) {
         const double dt = c->times ? first->dt : first->times || c->dt < first->dt ? c->dt : first->dt;
         c->due = *c->t - loop.t < (dt > 0 ? 1e-4 * dt : 1e-14);
-        observed |= c->runs_python && *c->t < loop.t + 1.5 * fastest.dt;
+        awaited |= c->runs_python && *c->t < loop.t + 1.5 * fastest.dt;
     }
-    loop.context.observed = observed;
+    loop.context.observed = awaited || loop.closing;
+    loop.may_put_off = !awaited && *fastest.timestep % LONGEST_PUT_OFF != 0;
     return true;
+}
+
+inline void catch_up(Loop& loop, Team& team) {
+    for (int64_t k = 0; loop.behind && k < loop.behind->count; k++)
+        if (Backlog* backlog = loop.behind->entries[k].backlog; backlog && backlog->noted) {
+            loop.context.noted = backlog->noted;
+            team.run(backlog->catch_up);
+            backlog->noted = 0;
+        }
+    loop.behind = nullptr;
+}
+
+inline void put_off(Loop& loop, Team& team, Backlog& backlog) {
+    loop.context.noted = backlog.noted++;
+    loop.behind = loop.plans + loop.context.plan;
+    loop.lagged = true;
+    team.run(backlog.note);
 }
 
 // The rest of a step without any bookkeeping, which would take a tenth of a small network's time.
@@ -145,6 +179,11 @@ inline int run_with_bookkeeping(Loop& loop, Team& team) {
         Entry& entry = plan.entries[loop.position];
         if (!loop.clocks[entry.clock].due || entry.only_observed > loop.context.observed) continue;
         if (!entry.kernel) return PYTHON;
+        if (entry.backlog && loop.may_put_off) {
+            put_off(loop, team, *entry.backlog);
+            continue;
+        }
+        if (entry.events && *entry.events) catch_up(loop, team);
         const double before = loop.profile ? now() : 0;
         if (const int status = team.run(entry)) return status;
         if (loop.profile) entry.seconds += now() - before;
@@ -155,25 +194,31 @@ inline int run_with_bookkeeping(Loop& loop, Team& team) {
 inline int run(Loop& loop) {
     [[maybe_unused]] FlushToZero flush;
     Team team(&loop.context, loop.threads);
+    if (loop.only_catch_up) return catch_up(loop, team), PAUSED;
     const double start = now();
     double checked = start;
-    const bool direct = loop.clock_count == 1 && !loop.clocks->runs_python && loop.threads == 1 && !loop.profile;
+    const Clock& fastest = loop.clocks[loop.fastest_clock];
+    const bool direct = loop.clock_count == 1 && !loop.clocks->runs_python && loop.threads == 1 && !loop.profile && !loop.has_backlogs;
     for (int64_t stride = 1, countdown = 1;;) {
         if (loop.position < 0) {
             if (!begin_step(loop)) return FINISHED;
             if (loop.stop) return PAUSED;
+            if (!loop.may_put_off || *fastest.timestep % LONGEST_BACKLOG == 0) catch_up(loop, team);
+            loop.lagged = loop.behind != nullptr;
             loop.position = 0;
         }
-        while (const int status = direct ? run_directly(loop) : run_with_bookkeeping(loop, team))
-            if (status != OTHER_PLAN || !loop.plans[loop.context.plan].entries) return status;
+        while (const int status = direct ? run_directly(loop) : run_with_bookkeeping(loop, team)) {
+            if (status != OTHER_PLAN) return status;
+            catch_up(loop, team);
+            if (!loop.plans[loop.context.plan].entries) return status;
+        }
         for (Clock* c = loop.clocks; c < loop.clocks + loop.clock_count; c++)
             if (c->due) {
                 const int64_t step = ++*c->timestep;
                 *c->t = c->times ? c->times[step] : step * c->dt;
             }
         loop.position = -1;
-        const Clock& fastest = loop.clocks[loop.fastest_clock];
-        if (loop.closing && loop.context.observed && (fastest.due || fastest.times)) loop.stop = 1;
+        if (loop.closing && loop.context.observed && !loop.lagged && (fastest.due || fastest.times)) loop.stop = 1;
         if (--countdown == 0) {  // read the wall clock about once a millisecond
             const double time = now();
             stride = time - checked < 1e-3 && stride < 256 ? 2 * stride : stride > 1 ? stride / 2 : 1;

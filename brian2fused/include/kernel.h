@@ -30,6 +30,7 @@ struct Context {
     double* gauss;
     int64_t observed;  // whether Python may look at the arrays before the next step
     int64_t plan;
+    int64_t noted;  // the steps in the backlog of the kernel that runs
     int64_t arrived, generation;
 };
 

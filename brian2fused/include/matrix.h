@@ -49,12 +49,21 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
         (A_STEP == 1 ? M >= 4 && K >= 3 * L && K <= 2048 : A_ROW == 1 && LAYOUT == ROW_MAJOR && M >= L && K >= 12);
 
     template <bool ADD> static BF_INLINE void run(const T* a, const T* b, T* c, T scale, int part, int parts) {
-        if constexpr (A_STEP != 1) along_rows<ADD>(a, b + FIRST, c + FIRST, scale, part, parts);
+        if constexpr (A_STEP != 1) along_rows<ADD>(a, b, c, K, scale, part, parts);
         else if constexpr (LAYOUT == TRANSPOSED) along_sums<ADD>(a, b + int64_t(FIRST) * K, c + FIRST, scale, part, parts);
         else {
             alignas(64) T turned[COLUMNS * K];
             for (int k = 0; k < K; k++) BF_UNROLL for (int n = 0; n < COLUMNS; n++) turned[n * K + k] = b[int64_t(k) * N + FIRST + n];
             along_sums<ADD>(a, turned, c + FIRST, scale, part, parts);
+        }
+    }
+
+    // For an a whose columns lie in order. It sums over the first `depth` rows of b.
+    template <bool ADD> static BF_INLINE void along_rows(const T* a, const T* b, T* c, int depth, T scale, int part, int parts) {
+        constexpr int ROWS = 4 * L, COUNT = ceil_div(M, ROWS);
+        for (int64_t k = portion(COUNT, part, parts), end = portion(COUNT, part + 1, parts); k < end; k++) {
+            if (k < M / ROWS) rows<ROWS, ADD>(a + k * ROWS, b + FIRST, c + FIRST + k * ROWS * N, depth, scale);
+            else if constexpr (M % ROWS > 0) rows<M % ROWS, ADD>(a + k * ROWS, b + FIRST, c + FIRST + k * ROWS * N, depth, scale);
         }
     }
 
@@ -79,18 +88,10 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT> cl
     }
 
     // A tile of the transposed product.
-    template <int ROWS, bool ADD> static BF_INLINE void rows(const T* a, const T* b, T* c, T scale) {
+    template <int ROWS, bool ADD> static BF_INLINE void rows(const T* a, const T* b, T* c, int depth, T scale) {
         alignas(64) T found[COLUMNS][4 * L];
-        tile<T, COLUMNS, ROWS, 1, N, A_STEP, 4 * L, false, 0>(b, a, found[0], K, scale, false, b);
+        tile<T, COLUMNS, ROWS, 1, N, A_STEP, 4 * L, false, 0>(b, a, found[0], depth, scale, false, b);
         for (int m = 0; m < ROWS; m++, c += N) BF_UNROLL for (int n = 0; n < COLUMNS; n++) c[n] = ADD ? c[n] + found[n][m] : found[n][m];
-    }
-
-    template <bool ADD> static BF_INLINE void along_rows(const T* a, const T* b, T* c, T scale, int part, int parts) {
-        constexpr int ROWS = 4 * L, COUNT = ceil_div(M, ROWS);
-        for (int64_t k = portion(COUNT, part, parts), end = portion(COUNT, part + 1, parts); k < end; k++) {
-            if (k < M / ROWS) rows<ROWS, ADD>(a + k * ROWS, b, c + k * ROWS * N, scale);
-            else if constexpr (M % ROWS > 0) rows<M % ROWS, ADD>(a + k * ROWS, b, c + k * ROWS * N, scale);
-        }
     }
 };
 
@@ -222,6 +223,15 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP, Layout LAYOUT, bo
         } else if constexpr (int64_t(M) * N * K <= 256) {
             if (part == 0) in_vectors<ADD>(a, b, c, scale, 0, 1);
         } else apart<ADD>(a, b, c, scale, part, parts);
+    }
+
+    // Adds the part of the product that sums over the first `depth` rows of b.
+    static BF_INLINE void add_first(int depth, const T* a, const T* b, T* c, T scale, int part, int parts) {
+        static_assert(A_STEP != 1 && !SKIP_ZEROS);
+        if constexpr (Last::PAYS && Last::FIRST > 0) {
+            Product<T, M, N, K, A_ROW, A_STEP, LAYOUT, false, Last::FIRST>::panels(a, b, c, scale, true, 0, depth, part, parts);
+            Last::template along_rows<true>(a, b, c, depth, scale, part, parts);
+        } else panels(a, b, c, scale, true, 0, depth, part, parts);
     }
 
     // For large weights: each thread takes the rows of b that it also updates, so they never move between cores.

@@ -29,21 +29,21 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP> class SparseProdu
         });
     }
 
-    // Copies a panel into whole vectors, and returns whether it is finite.
-    template <int COLUMNS> static BF_INLINE bool pack(const T* b, int depth, T* packed) {
+    // Returns whether a panel is finite, and may copy it into whole vectors.
+    template <int COLUMNS, bool COPY = true> static BF_INLINE bool pack(const T* b, int depth, T* packed) {
         Vector<T> zeros[4] = {};
         for (int k = 0; k < depth; k++, b += N) {
             BF_UNROLL for (int v = 0; v < COLUMNS; v += L, packed += L) {
                 const Vector<T> x = load(b + v, least(L, COLUMNS - v));
                 zeros[v / L % 4] += x * T(0);
-                store(packed, x);
+                if constexpr (COPY) store(packed, x);
             }
         }
         return !bits(zeros[0] + zeros[1] + zeros[2] + zeros[3] != 0);
     }
 
     // With `next`, a row of the next panel is fetched along with each row of c.
-    template <int COLUMNS>
+    template <int COLUMNS, bool PACKED = true>
     static BF_INLINE void panel(const T* a, const uint64_t* found, bool finite, int rows, int depth, const T* packed, T* c, T scale, bool add, const T* next) {
         constexpr int WIDE = ceil_div(COLUMNS, L);
         const uint64_t always = finite ? 0 : ~uint64_t(0) >> (64 - depth);
@@ -52,15 +52,24 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP> class SparseProdu
             Vector<T> sum[WIDE] = {};
             for (uint64_t left = found[m] | always; left; left &= left - 1) {
                 const int64_t k = __builtin_ctzll(left);
-                const T factor = a[k * A_STEP], *row = packed + k * WIDE * L;
+                const T factor = a[k * A_STEP], *row = packed + k * (PACKED ? WIDE * L : N);
                 asm("" : "+r"(row));  // keeps the index out of the loads, where it costs Intel's cores a further step
-                BF_UNROLL for (int v = 0; v < WIDE; v++) sum[v] += factor * load(row + v * L);
+                BF_UNROLL for (int v = 0; v < WIDE; v++) sum[v] += factor * load(row + v * L, PACKED ? L : least(L, COLUMNS - v * L));
             }
             BF_UNROLL for (int v = 0; v < WIDE; v++) {
                 const int n = least(L, COLUMNS - v * L);
                 store(c + v * L, add ? load(c + v * L, n) + scale * sum[v] : scale * sum[v], n);
             }
         }
+    }
+
+    // A copy pays only if its rows are used more than once, which they are not if a holds spikes.
+    template <int COLUMNS>
+    static BF_INLINE void pack_and_multiply(const T* a, const uint64_t* found, int rows, int depth, const T* b, T* packed, T* c, T scale, bool add, const T* next) {
+        int used = 0;
+        for (int m = 0; m < rows; m++) used += __builtin_popcountll(found[m]);
+        if (used > depth) panel<COLUMNS>(a, found, pack<COLUMNS>(b, depth, packed), rows, depth, packed, c, scale, add, next);
+        else panel<COLUMNS, false>(a, found, pack<COLUMNS, false>(b, depth, packed), rows, depth, b, c, scale, add, next);
     }
 
   public:
@@ -91,8 +100,8 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP> class SparseProdu
                     const T* const next = !LARGE ? nullptr : p + 1 < end ? source + WIDTH : b + (k + DEPTH) * N + first * WIDTH;
                     T* const out = c + row * N + p * WIDTH;
                     const bool adding = add || k > from;
-                    if (p == PANELS - 1) panel<LAST>(corner, found, pack<LAST>(source, depth, packed), rows, depth, packed, out, scale, adding, next);
-                    else panel<WIDTH>(corner, found, pack<WIDTH>(source, depth, packed), rows, depth, packed, out, scale, adding, next);
+                    if (p == PANELS - 1) pack_and_multiply<LAST>(corner, found, rows, depth, source, packed, out, scale, adding, next);
+                    else pack_and_multiply<WIDTH>(corner, found, rows, depth, source, packed, out, scale, adding, next);
                 }
             }
     }

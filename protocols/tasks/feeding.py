@@ -24,8 +24,9 @@ from ..storage.trials import DrawTrial, Trials, drawn_pairs, from_spike_pair
 NEVER = 2**31 - 1
 SURVEYED_AT_ONCE, MOST_CLASSES_SEEN = 200, 100
 ADVANCE = """
-    is_due = int(due <= t_in_timesteps)
-    shown = is_due*value + (1 - is_due)*shown
+    shown = value
+    due = next_due
+    moved_place += 1
 """
 
 
@@ -99,6 +100,17 @@ class Changes:
         copies, times, channels = places = np.unravel_index(np.flatnonzero(is_new), course.shape)
         return cls(copies * rows.shape[2] + channels, steps[times].astype(int), course[places])
 
+    @classmethod
+    def of_spikes(cls, spikes: SpikeEvents, start: int, stop: int, frame_steps: int) -> Changes:
+        """As for the number of spikes in each frame, without an array of those."""
+        copies, span = len(spikes.starts) - 1, spikes.frames.max(initial=0) + 2
+        elements = np.repeat(np.arange(copies), np.diff(spikes.starts)) * spikes.channels + spikes.indices
+        spiking = np.sort(elements * span + spikes.frames)  # a number for each element in each frame
+        changing = np.sort(np.concatenate([np.arange(copies * spikes.channels) * span, spiking, spiking + 1]))
+        changing = changing[(np.diff(changing, prepend=-1) > 0) & (start + changing % span * frame_steps < stop)]
+        counts = np.bincount(np.searchsorted(changing, spiking), minlength=len(changing))
+        return cls(changing // span, start + changing % span * frame_steps, counts)
+
 
 class Feeder:
     """Groups whose variable `shown` follows the trials of each sequence.
@@ -106,7 +118,7 @@ class Feeder:
     Parameters
     ----------
     rows_of : function
-        Gives a sequence's arrays of (copy, time, width), by the name of their group.
+        Gives a sequence's arrays of (copy, time, width) or its spikes, by the name of their group.
     delays, most_changes : mapping
         For each group, how many steps late it shows a frame, and how many changes a trial can have in it.
     whole : bool
@@ -117,7 +129,7 @@ class Feeder:
         self,
         circuit: Circuit,
         schedule: Schedule,
-        rows_of: Callable[[int], Mapping[str, np.ndarray]],
+        rows_of: Callable[[int], Mapping[str, np.ndarray | SpikeEvents]],
         delays: Mapping[str, int],
         most_changes: Mapping[str, int],
         steps: int,
@@ -125,10 +137,11 @@ class Feeder:
     ) -> None:
         self.circuit, self.schedule, self.rows_of, self.delays, self.steps = circuit, schedule, rows_of, delays, steps
         self._changes = functools.lru_cache(maxsize=2)(self._changes_in)
-        self.window, shapes = steps if whole else schedule.sequence_steps, {k: v.shape for k, v in rows_of(0).items()}
+        self.window = steps if whole else schedule.sequence_steps
         sequences = self.schedule.sequence_at(steps - 1) + 1 if whole else 3
         self.groups: dict[str, NeuronGroup] = {}
-        for name, (batch, _, width) in shapes.items():
+        for name, rows in rows_of(0).items():
+            batch, width = (len(rows.starts) - 1, rows.channels) if isinstance(rows, SpikeEvents) else rows.shape[::2]
             room = batch * (sequences * (most_changes[name] + 2 * width) + width)
             check_memory(48 * room, f"The {name} of all trials", "Use backend='fused', which loads them one by one.")
             self.groups[name] = self._group(name, batch, width, room)
@@ -141,20 +154,23 @@ class Feeder:
             circuit.add(load)
 
     def _group(self, name: str, batch: int, width: int, room: int) -> NeuronGroup:
-        group = self.circuit.group(name, width, "shown : 1\nplace : integer\nis_due : integer", batch=batch)
-        group.variables.add_array("due", room, dtype=np.int32, index="place")
+        """An element's `place` in the lists is that of its next change, which is `due` in some step."""
+        lines, events = "shown : 1\nplace : integer\ndue : integer", {"change": "due <= t_in_timesteps"}
+        group = self.circuit.group(name, width, lines, batch=batch, events=events)
+        group.variables.add_array("next_due", room, dtype=np.int32, index="place")
         group.variables.add_array("value", room, dtype=prefs.core.default_float_dtype, index="place")
-        self.circuit.every_step(group, "advance", ADVANCE, "sense")
-        self.circuit.every_step(group, "move_on", "place += is_due", "sense")  # Brian writes no index that it is using
+        group.variables.add_reference("moved_place", group, "place")  # Brian writes no index under its own name
+        self.circuit.on_event(group, "change", ADVANCE, "sense")
         return group
 
     def _changes_in(self, sequence: int) -> dict[str, Changes]:
-        start, stop, frame = (
-            self.schedule.start_of(sequence),
-            self.schedule.start_of(sequence + 1),
-            self.schedule.frame_steps,
-        )
-        return {k: Changes.of(rows, start, stop, frame, self.delays[k]) for k, rows in self.rows_of(sequence).items()}
+        times = self.schedule.start_of(sequence), self.schedule.start_of(sequence + 1), self.schedule.frame_steps
+        return {
+            name: Changes.of_spikes(rows, *times)
+            if isinstance(rows, SpikeEvents)
+            else Changes.of(rows, *times, self.delays[name])
+            for name, rows in self.rows_of(sequence).items()
+        }
 
     def _load(self, start: int) -> None:
         """Each element gets its changes in order, and then one that is never due."""
@@ -169,12 +185,15 @@ class Feeder:
             steps, values = np.concatenate([p.steps for p in parts]), np.concatenate([p.values for p in parts])
             kept = np.flatnonzero((steps >= start) & ((steps < stop) | (steps == NEVER)))
             kept = kept[np.argsort(elements[kept], kind="stable")]
-            spare = group.variables["due"].size - len(kept)
-            if spare < 0:
+            if len(kept) > group.variables["value"].size:
                 raise unrepeatable()
-            group.variables["due"].set_value(np.pad(steps[kept], (0, spare)))
-            group.variables["value"].set_value(np.pad(values[kept], (0, spare)))
-            group.variables["place"].set_value(np.searchsorted(elements[kept], np.arange(len(group))))
+            steps, places = steps[kept], np.searchsorted(elements[kept], np.arange(len(group)))
+            for variable, given in (("next_due", steps[1:]), ("value", values[kept])):
+                padded = np.zeros(group.variables[variable].size, group.variables[variable].dtype)
+                padded[: len(given)] = given
+                group.variables[variable].set_value(padded)
+            group.variables["place"].set_value(places)
+            group.variables["due"].set_value(steps[places])
 
 
 def unrepeatable() -> InputError:

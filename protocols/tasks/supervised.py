@@ -22,6 +22,7 @@ from ..running.snapshots import NeuronStates
 from ..running.stopping import is_still_improving
 from ..schedule import ALWAYS, Schedule, within
 from ..storage.result import TEST_START, labelled
+from ..storage.spikes import SpikeEvents
 from .data_settings import APART, CODING_ARRAYS, FOLLOWING, IN_ORDER, DataSettings
 from .feeding import Feeder
 from .presenting import Showing, in_slots
@@ -94,12 +95,12 @@ def _coding_variables(coding: Coding) -> Variables:
     return {name: labelled("channel" if "input" in name else "output", a) for name, a in arrays.items() if a.size}
 
 
-def _rows(settings: DataSettings, part: Dataset) -> dict[str, np.ndarray]:
-    """What the network is shown of some trials, each as (trial, time, width)."""
+def _target_rows(settings: DataSettings, part: Dataset) -> dict[str, np.ndarray]:
+    """What the network is taught in some trials, each as (trial, time, width)."""
     coding, weights = settings.parts.coding, settings.weight_of_each_class()
     targets, scored = coding.targets(part), _is_scored(settings, part) * np.ones(coding.width)
     scored = scored if weights is None else scored * (targets @ weights)[:, :, None]
-    return {"targets": targets, "scored": scored, "inputs": coding.inputs(part)}
+    return {"targets": targets, "scored": scored}
 
 
 def _delays(schedule: Schedule) -> dict[str, int]:
@@ -109,7 +110,8 @@ def _delays(schedule: Schedule) -> dict[str, int]:
 def _tabled(settings: DataSettings, showing: Showing) -> dict[str, NeuronGroup]:
     """Groups that look their rows up in tables of all trials."""
     parts, delays = settings.parts, _delays(showing.schedule)
-    rows = [_rows(settings, part) for part in (parts.train, parts.context, parts.test) if part is not None]
+    shown = (part for part in (parts.train, parts.context, parts.test) if part is not None)
+    rows = [_target_rows(settings, part) | {"inputs": parts.coding.inputs(part)} for part in shown]
     if not showing.schedule.tail and (rows[0]["scored"] == 1).all():
         del delays["scored"]
     return {name: showing.present(name, [each[name] for each in rows], delay) for name, delay in delays.items()}
@@ -123,11 +125,12 @@ def _fed(settings: DataSettings, showing: Showing, steps: int) -> dict[str, Neur
     parts, schedule, order = settings.parts, showing.schedule, showing.order
     first_tested, frames = order[schedule.training :].min(), schedule.test_frames
 
-    def rows_of(sequence: int) -> dict[str, np.ndarray]:
+    def rows_of(sequence: int) -> dict[str, np.ndarray | SpikeEvents]:
         is_test, numbers = sequence >= schedule.training, order[sequence]
         part = parts.test[numbers - first_tested] if is_test else settings.training_trials(numbers)
         counted = _is_scored(settings, part).any(axis=-1, keepdims=True) * np.ones(parts.coding.width)
-        return _rows(settings, part) | {"counted": counted}
+        inputs = parts.coding.inputs(part) if part.spikes is None or parts.coding.scales_inputs else part.spikes
+        return {**_target_rows(settings, part), "inputs": inputs, "counted": counted}
 
     def input_changes(part: Dataset) -> int:
         """A spike makes two, and a function that ignores its generator may draw some more than it did."""

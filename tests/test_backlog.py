@@ -1,0 +1,105 @@
+"""Time steps of linear traces that are put off, and then taken all at once."""
+
+from unittest import mock
+
+import brian2 as b2
+import numpy as np
+import pytest
+from brian2 import ms
+from conftest import assert_agree, on
+from generated_rules import sharing_small_work, traces, tracing
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from brian2fused import program
+
+CAUSES = ["a", "-b", "r_pre", "sin(x_pre) - q_pre", "(a - r_pre*q_pre)", "(b + x_pre/3)"]
+COEFFICIENTS = ["0.3", "tanh(q_post)/2", "int(x_post > 0)/4", "phase/3", "phase/(3 + x_post**2)"]
+SUMS = st.lists(st.tuples(st.sampled_from(COEFFICIENTS), st.sampled_from(CAUSES)), min_size=1, max_size=3).map(
+    lambda terms: " + ".join(f"{coefficient}*({cause})" for coefficient, cause in terms)
+)
+
+
+def is_put_off():
+    return "// catching up" in b2.get_device().source
+
+
+def check(dtype, *sizes, put_off=True, threads=1, **lines):
+    def script():
+        groups = tracing(*sizes, **lines)
+        b2.Network(groups).run(38 * ms, namespace={})
+        assert put_off is None or not hasattr(b2.get_device(), "source") or is_put_off() == put_off
+        return traces(groups[2])
+
+    with sharing_small_work():
+        assert_agree(script, dtype, 2e-4 if dtype is np.float32 else 1e-10, threads=threads)
+
+
+@pytest.mark.parametrize(("dtype", "batch", "threads"), [(np.float32, 3, 2), (np.float64, 1, 1)])
+def test_traces_that_are_put_off_are_stock_brians(dtype, batch, threads):
+    check(dtype, batch, 35, 18, threads=threads)
+
+
+@pytest.mark.slow
+@settings(max_examples=25)
+@given(
+    st.sampled_from([np.float32, np.float64]),
+    st.tuples(st.sampled_from([1, 2, 5, 9]), st.integers(16, 70), st.integers(16, 70)),
+    st.sampled_from([1, 2]),
+    st.tuples(SUMS, SUMS, SUMS),
+)
+def test_generated_traces(dtype, sizes, threads, sums):
+    lines = {"first": f"{sums[0]} - a + r_pre", "second": f"{sums[1]} - b", "gradient": sums[2]}
+    check(dtype, *sizes, put_off=None, threads=threads, **lines)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        {"first": "r_pre - a*abs(a)"},
+        pytest.param({"first": "x_pre - x_post - a"}, marks=pytest.mark.slow),
+        pytest.param({"first": "r_pre - a*(1 + q_pre**2)"}, marks=pytest.mark.slow),
+        pytest.param({"gradient": "w*a*q_post"}, marks=pytest.mark.slow),
+        pytest.param({"second": "total/100 - b"}, marks=pytest.mark.slow),
+    ],
+)
+def test_other_traces_take_every_step(lines):
+    check(np.float32, 3, 35, 18, put_off=False, **lines)
+
+
+@pytest.mark.parametrize("watched", ["monitor", "python"])
+def test_whoever_reads_or_sets_a_trace_finds_it_up_to_date(watched):
+    def script():
+        _, _, synapses = groups = tracing(3, 35, 18)
+        seen = []
+
+        def look():
+            seen.append([synapses.copies.a[5], synapses.grad[5], synapses.total[5]])
+            synapses.copies.a[:9] = 1
+
+        watcher = b2.NetworkOperation(look, dt=7.05 * ms)
+        watcher = b2.StateMonitor(synapses.copies, "a", [5], dt=2 * ms) if watched == "monitor" else watcher
+        b2.Network(groups, watcher).run(16 * ms, namespace={})
+        return [seen or watcher.a, *traces(synapses)]
+
+    assert_agree(script, np.float32, 2e-4)
+
+
+def test_pauses_change_no_digit_and_an_error_leaves_no_step_out():
+    def after(longest_call, duration=70 * ms, failing=False):
+        with on("fused", np.float32), mock.patch.object(program, "LONGEST_CALL", longest_call):
+            network = b2.Network(groups := tracing(3, 35, 18))
+            if failing:
+                network.add(pointing := b2.NeuronGroup(1, "k : integer\nx : 1"))
+                pointing.variables.add_reference("far", groups[0], "x", index="k")
+                pointing.run_regularly("k = 1000*int(t_in_timesteps == 40)", when="start", order=-9)
+                pointing.run_regularly("x = far", when="start", order=-8)
+                with pytest.raises(IndexError):
+                    network.run(duration, namespace={})
+            else:
+                network.run(duration, namespace={})
+            assert is_put_off()
+            return traces(groups[2])
+
+    assert all((first == second).all() for first, second in zip(after(10), after(1e-9), strict=True))
+    np.testing.assert_allclose(after(10, failing=True)[0], after(10, 4 * ms)[0], atol=1e-5)
