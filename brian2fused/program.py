@@ -148,7 +148,7 @@ class Program:
     def _enter_plan(self, number: int, steps: list[Step]) -> None:
         """Hand a plan to the time loop."""
         addresses, entries = self._load(steps), (_Entry * len(steps))()
-        put_off = {state for step in steps if step.backlog for state in step.backlog.states}
+        backlogs = [step.backlog for step in steps if step.backlog is not None]
         for step, entry in zip(steps, entries, strict=True):
             entry.clock, entry.only_observed = self._clocks.index(step.owner.clock), step.only_observed
             if step.kernel is None:
@@ -160,7 +160,7 @@ class Program:
                 self._enter_kernel(backlog.note, step.backlog.note, addresses)
                 self._enter_kernel(backlog.catch_up, step.backlog.catch_up, addresses)
                 entry.backlog, self._loop.has_backlogs = ctypes.addressof(backlog), True
-            elif step.events is not None and put_off & (step.reads | step.writes):
+            elif step.events is not None and any(each.must_precede(step.kernel) for each in backlogs):
                 entry.events = step.events.get_value()[-1:].ctypes.data
         self._steps[number], self._loop.plans[number] = steps, _Plan(entries, len(steps))
         self._alive.append(entries)

@@ -70,13 +70,20 @@ TRACED = """
     moving = int(t_in_timesteps % 300 == 299) : 1 (shared, constant over dt)
     phase = cos(t/ms) : 1 (shared, constant over dt)
 """
+FILTERS = """
+    dp/dt = (spike - p)/ms : 1
+    dpp/dt = (p - pp)/(2*ms) : 1
+    spike = int(sin(9*t/ms + phase) > 0.98) : 1 (constant over dt)
+"""
+SPIKING = {"first": "q_post*pp_pre - a", "second": "p_pre - (1 + r_post)*b + a"}
 LINEAR = {"first": "tanh(q_post)*(r_pre - 0.1*x_post*b) - a", "second": "a/2 - b + q_pre", "gradient": "q_post*(a + b)"}
 
 
 def tracing(batch, pre, post, **lines):
-    """Two traces, and a gradient that is summed up between rare updates. One of the traces is cleared now and then."""
-    rng = np.random.default_rng(pre)
-    source, target = (b2.NeuronGroup(batch * n, NEURONS, method="euler", order=5) for n in (pre, post))
+    """Two traces, and a gradient that is summed up between rare updates. Now and then some states are cleared."""
+    rng, options = np.random.default_rng(pre), {"order": 5, "events": {"clear": "t_in_timesteps % 100 == 30"}}
+    source, target = (b2.NeuronGroup(batch * n, NEURONS + FILTERS, "euler", **options) for n in (pre, post))
+    source.run_on_event("clear", "p = 0", when="start")
     for group in (source, target):
         group.x, group.q, group.phase = rng.normal(size=(3, len(group)))
     model, events = TRACED.format(**LINEAR | lines), {"clear": "t_in_timesteps % 100 == 90"}
@@ -118,5 +125,5 @@ if __name__ == "__main__":
         for run in runs[:1] if careless else runs:
             after_some_steps(*run)
         if not careless:
-            b2.Network(tracing(3, 35, 50)).run(10 * ms, namespace={})
+            b2.Network(tracing(3, 35, 50), tracing(2, 50, 35, **SPIKING)).run(10 * ms, namespace={})
     print("finished")

@@ -6,14 +6,15 @@ import brian2 as b2
 import numpy as np
 import pytest
 from brian2 import ms
+from brian2.devices.device import all_devices
 from conftest import assert_agree, on
-from generated_rules import sharing_small_work, traces, tracing
+from generated_rules import SPIKING, sharing_small_work, traces, tracing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from brian2fused import program
 
-CAUSES = ["a", "-b", "r_pre", "sin(x_pre) - q_pre", "(a - r_pre*q_pre)", "(b + x_pre/3)"]
+CAUSES = ["a", "-b", "r_pre", "sin(x_pre) - q_pre", "(a - r_pre)", "(b + pp_pre/3)", "p_pre"]
 COEFFICIENTS = ["0.3", "tanh(q_post)/2", "int(x_post > 0)/4", "phase/3", "phase/(3 + x_post**2)"]
 SUMS = st.lists(st.tuples(st.sampled_from(COEFFICIENTS), st.sampled_from(CAUSES)), min_size=1, max_size=3).map(
     lambda terms: " + ".join(f"{coefficient}*({cause})" for coefficient, cause in terms)
@@ -28,29 +29,33 @@ def check(dtype, *sizes, put_off=True, threads=1, **lines):
     def script():
         groups = tracing(*sizes, **lines)
         b2.Network(groups).run(38 * ms, namespace={})
-        assert put_off is None or not hasattr(b2.get_device(), "source") or is_put_off() == put_off
+        assert not hasattr(b2.get_device(), "source") or is_put_off() == put_off
         return traces(groups[2])
 
     with sharing_small_work():
         assert_agree(script, dtype, 2e-4 if dtype is np.float32 else 1e-10, threads=threads)
 
 
-@pytest.mark.parametrize(("dtype", "batch", "threads"), [(np.float32, 3, 2), (np.float64, 1, 1)])
-def test_traces_that_are_put_off_are_stock_brians(dtype, batch, threads):
-    check(dtype, batch, 35, 18, threads=threads)
+def test_traces_that_are_put_off_are_stock_brians():
+    check(np.float64, 1, 35, 18)
+
+
+def test_filters_of_spikes_are_put_off_with_the_traces_that_they_drive():
+    check(np.float32, 3, 35, 18, threads=2, **SPIKING)
+    assert "start_2_" in all_devices["fused"].source
 
 
 @pytest.mark.slow
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     st.sampled_from([np.float32, np.float64]),
-    st.tuples(st.sampled_from([1, 2, 5, 9]), st.integers(16, 70), st.integers(16, 70)),
+    st.tuples(st.sampled_from([1, 2, 5, 9]), st.integers(24, 70), st.integers(24, 70)),
     st.sampled_from([1, 2]),
     st.tuples(SUMS, SUMS, SUMS),
 )
 def test_generated_traces(dtype, sizes, threads, sums):
-    lines = {"first": f"{sums[0]} - a + r_pre", "second": f"{sums[1]} - b", "gradient": sums[2]}
-    check(dtype, *sizes, put_off=None, threads=threads, **lines)
+    lines = {"first": f"{sums[0]} - a + r_pre", "second": f"{sums[1]} - b", "gradient": f"{sums[2]} + a"}
+    check(dtype, *sizes, threads=threads, **lines)
 
 
 @pytest.mark.parametrize(

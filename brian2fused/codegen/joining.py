@@ -12,11 +12,10 @@ from typing import Any
 
 from brian2.core.variables import ArrayVariable
 
-from ..dense.backlog import Backlog
 from ..dense.kernels import DenseKernel
 from ..dense.one_pass import Member, OnePass, Update, fits_a_pass, gains_from_a_pass
-from ..dense.recurrence import NotLinear
 from ..dense.sums import DenseSum
+from .putting_off import backlog_of, unneeded
 from .step import Step
 
 Joined = tuple[list[Step], Step]  # some steps, and the one that does their work
@@ -69,25 +68,14 @@ def _in_one_pass(
 def _with_backlog(
     steps: list[Step], members: dict[Step, Member], synapses: Any, kept: Set[ArrayVariable], earlier: Sequence[Step]
 ) -> Joined | None:
-    """A pass that can be put off, as no kernel but a reset needs what it writes."""
-    group = [step for step, member in members.items() if member.side in ("copy", "synapse")]
-    regular = [step for step in (*earlier, *steps) if step.kernel and not step.only_observed and step.events is None]
-    while True:
-        needed = {variable for step in regular if step not in group for variable in step.reads | step.writes}
-        if not (unfit := [step for step in group if step.writes & needed]):
-            break
-        group = [step for step in group if step not in unfit]
+    """A pass that can be put off."""
+    group = {step: members[step] for step in unneeded(members, [*earlier, *steps])}
     sums = {variable for step in group if step.is_sum for variable in step.writes}
-    if len(group) < 2 or sums != _private(steps, group, kept):
+    if len(group) < 2 or sums != _private(steps, list(group), kept):
         return None
-    found = _in_one_pass(steps, {step: members[step] for step in group}, synapses, kept)
-    if found is None or found[0] != group:
-        return None
-    try:
-        backlog = Backlog(synapses, [members[step] for step in group], group[-1].owner.clock)
-    except NotLinear:
-        return None
-    return group, replace(found[1], backlog=backlog)
+    found = _in_one_pass(steps, group, synapses, kept)
+    backlog = backlog_of(group, synapses, [*earlier, *steps]) if found and found[0] == list(group) else None
+    return None if found is None or backlog is None else (found[0], replace(found[1], backlog=backlog))
 
 
 def _in_strips(

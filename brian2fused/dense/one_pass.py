@@ -28,7 +28,7 @@ NARROWEST = 16  # shorter rows leave most of a vector empty
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """Statements for each synapse, or for each copy of each."""
+    """Statements for each element of a side, such as for each copy of each synapse."""
 
     name: str
     side: str

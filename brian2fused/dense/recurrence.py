@@ -37,8 +37,8 @@ class Factor:
 Form = dict[ArrayVariable | Factor, tuple[str, ...]]
 
 
-def _scaled(form: Form, operator: str, factor: str) -> Form:
-    return {cause: (f"({' + '.join(terms)}) {operator} {factor}",) for cause, terms in form.items()}
+def _scaled(form: Form, factor: str) -> Form:
+    return {cause: (f"({' + '.join(terms)}) * {factor}",) for cause, terms in form.items()}
 
 
 def _added(first: Form, second: Form) -> Form:
@@ -64,9 +64,8 @@ class Recurrence:
     A state that all copies share is the mean of one for each copy, which follows the same recurrence.
 
     Attributes:
-        states: The arrays that the updates write, with the side of each, "copy" or "synapse".
+        states: The arrays that the updates write, with the side of each: "copy", "synapse" or "pre".
         flat: What the names in the factors stand for.
-        factors: All of them.
     """
 
     def __init__(self, members: Sequence[Member], batch: int) -> None:
@@ -80,7 +79,7 @@ class Recurrence:
         self.flat, self._batch = Flattened(), batch
         self._factors: dict[str, Factor] = {}
         self._names: dict[Any, str] = {}
-        self._forms: dict[str, Form] = {self._name(state): {state: (ONE,)} for state in self.states}
+        self._forms: dict[str, Form] = {self._name(state, side): {state: (ONE,)} for state, side in self.states.items()}
         for member in members:
             self._run_update(member) if isinstance(member, Update) else self._run_sum(member)
 
@@ -88,9 +87,18 @@ class Recurrence:
     def factors(self) -> list[Factor]:
         return list(self._factors.values())
 
+    @property
+    def inputs(self) -> list[Factor]:
+        return [factor for factor in self.factors if factor.side == "pre"]
+
+    @property
+    def input_arrays(self) -> set[ArrayVariable]:
+        """Those of the inputs that are plain variables."""
+        return {self.flat.variables[each.expression] for each in self.inputs if each.expression in self.flat.variables}
+
     def change(self, state: ArrayVariable) -> dict[ArrayVariable | Factor, str]:
         """The coefficients of what a step adds to a state. A slow decay would lose its digits in a sum with 1."""
-        form = dict(self._forms[self._name(state)])
+        form = dict(self._forms[self._name(state, self.states[state])])
         own = list(form.pop(state, ()))
         own.remove(ONE) if ONE in own else own.append(f"-{ONE}")
         return {cause: " + ".join(terms) for cause, terms in {state: own, **form}.items() if terms}
@@ -133,7 +141,7 @@ class Recurrence:
             value = _with_names(_parsed(whole), renamed)
             if line.var in code.arrays:
                 self._forms[ast.unparse(renamed(line.var))] = self._form(value)
-            elif not self._sides(value):
+            elif self._sides(value) <= {"pre"}:
                 temporaries[line.var] = value
             else:
                 name = f"{update.name}_temporary{next(numbers)}"
@@ -159,17 +167,17 @@ class Recurrence:
             case _ if is_coefficient(node):  # on its own it might nearly cancel another term, as in v_pre - v_post
                 raise NotLinear
             case ast.BinOp(left=left, op=ast.Mult(), right=right) if is_coefficient(left):
-                return _scaled(self._form(right), "*", self._factor(left).name)
+                return _scaled(self._form(right), self._factor(left).name)
             case ast.BinOp(left=left, op=ast.Mult(), right=right) if is_coefficient(right):
-                return _scaled(self._form(left), "*", self._factor(right).name)
+                return _scaled(self._form(left), self._factor(right).name)
             case ast.BinOp(left=left, op=ast.Div(), right=right) if is_coefficient(right):
-                return _scaled(self._form(left), "*", self._factor(ast.BinOp(ast.Constant(1.0), ast.Div(), right)).name)
+                return _scaled(self._form(left), self._factor(ast.BinOp(ast.Constant(1.0), ast.Div(), right)).name)
             case ast.UnaryOp(op=ast.USub(), operand=operand):
-                return _scaled(self._form(operand), "*", "-1")
+                return _scaled(self._form(operand), "-1")
             case _ if self._sides(node) == {"pre"}:
                 return {self._factor(node): (ONE,)}
             case ast.BinOp(left=left, op=ast.Add(), right=right):
                 return _added(self._form(left), self._form(right))
             case ast.BinOp(left=left, op=ast.Sub(), right=right):
-                return _added(self._form(left), _scaled(self._form(right), "*", "-1"))
+                return _added(self._form(left), _scaled(self._form(right), "-1"))
         raise NotLinear
