@@ -12,6 +12,7 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import math
 import os
 import shutil
 import tempfile
@@ -28,6 +29,7 @@ from .compiler import Compiler, find_compiler
 
 logger = get_logger("brian2.devices.fused")
 DEFAULT_LIMIT_MB = 500
+EFFORT_OF_A_JOB = 0.3  # seconds of compiling that are worth reading the headers once more
 _loaded: dict[str, int] = {}
 
 
@@ -38,6 +40,8 @@ class Compilable(Protocol):
     def includes(self) -> list[str]: ...
     @property
     def source(self) -> str: ...
+    @property
+    def effort(self) -> float: ...
 
 
 def translation_unit(kernels: Iterable[Compilable]) -> str:
@@ -110,14 +114,21 @@ def _evict(folder: Path) -> None:
             excess -= size
 
 
+def _shared_out(kernels: dict[str, Compilable]) -> list[list[str]]:
+    """The keys for each of some compilers that run side by side, so that they finish at about the same time."""
+    jobs = math.ceil(sum(kernel.effort for kernel in kernels.values()) / EFFORT_OF_A_JOB)
+    shares: list[list[str]] = [[] for _ in range(min(os.cpu_count() or 1, 4, len(kernels), jobs))]
+    for key in sorted(kernels, key=lambda key: -kernels[key].effort):
+        min(shares, key=lambda share: sum(kernels[each].effort for each in share)).append(key)
+    return shares
+
+
 def _compile(folder: Path, compiler: Compiler, kernels: dict[str, Compilable]) -> int:
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(folder / f"{min(kernels)[0]}.lock"):  # processes that want the same model wait for the first
         missing = _load_stored(folder, kernels)
-        jobs = min(os.cpu_count() or 1, 4, -(-len(missing) // 8))
-        keys = sorted(missing, key=lambda key: len(missing[key].source))
-        shares = [keys[job::jobs] for job in range(jobs)]
-        with ThreadPoolExecutor(max(jobs, 1)) as pool:
+        shares = _shared_out(missing)
+        with ThreadPoolExecutor(max(len(shares), 1)) as pool:
             binaries = list(pool.map(compiler.build, [translation_unit(map(missing.__getitem__, s)) for s in shares]))
         for share, binary in zip(shares, binaries, strict=True):
             _write(folder / _library_name(binary), binary)

@@ -60,7 +60,7 @@ class _Loop(ctypes.Structure):
 
 
 class _Driver:
-    symbol = "run_loop"
+    symbol, effort = "run_loop", 0.1
     includes = ['"driver.h"']  # noqa: RUF012
     source = 'extern "C" int run_loop(bf::Loop* loop) { return bf::run(*loop); }\n'
 

@@ -64,7 +64,11 @@ class Circuit:
     """
 
     def __init__(
-        self, dt: Quantity = 1 * ms, signals: str = "", parameters: Mapping[str, Value] | None = None, seed: int = 0
+        self,
+        dt: Quantity = 1 * ms,
+        signals: str | Equations = "",
+        parameters: Mapping[str, Value] | None = None,
+        seed: int = 0,
     ) -> None:
         self.dt, self.seed = dt, seed
         self.clock = Clock(dt, name="circuit_clock")
@@ -87,7 +91,7 @@ class Circuit:
         self.groups: dict[str, NeuronGroup] = {}  # also those inside other objects
         self.shared: dict[str, NeuronGroup] = {}  # the group that holds each signal
         self._placed = 0
-        given = as_equations(as_text(signals))
+        given = as_equations(as_text(signals) if isinstance(signals, str) else signals)
         defaults = [f"{name} = {value} : 1" for name, value in DEFAULT_SIGNALS.items() if name not in given.names]
         self.signals = self.scalars("signals", as_equations(given, *defaults), parameters)
         self.share(self.signals, self.signals.equations.names)

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from brian2 import Clock, Equations, EventMonitor, NeuronGroup, linked_var
 from brian2.units.fundamentalunits import Dimension
-from scipy.fft import irfft, next_fast_len, rfft
 
 from neuron_models import INSTANTANEOUS, InputError, NeuronModel
 from neuron_models.editing import as_parameter, as_text, flagged, reads, unit_of
@@ -73,9 +73,9 @@ def lag_between(late: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
     if reach < 2 or not late.any() or not reference.any():
         return float("nan"), float("nan")
     window = late[reach : length - reach]
-    size = next_fast_len(length)
-    spectrum = (rfft(reference, size, axis=0) * rfft(window, size, axis=0).conj()).sum(axis=1)
-    products = irfft(spectrum, size)[: 2 * reach + 1]
+    size = scipy.fft.next_fast_len(length)
+    spectrum = (scipy.fft.rfft(reference, size, axis=0) * scipy.fft.rfft(window, size, axis=0).conj()).sum(axis=1)
+    products = scipy.fft.irfft(spectrum, size)[: 2 * reach + 1]
     energy = np.concatenate([[0], np.cumsum((reference**2).sum(axis=1))])
     norms = np.sqrt(np.maximum(energy[len(window) :] - energy[: -len(window)], 1e-300) * max((window**2).sum(), 1e-300))
     correlation = (products / norms)[::-1]

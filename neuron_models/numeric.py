@@ -11,12 +11,12 @@ from types import CodeType
 from typing import Any
 
 import numpy as np
+import scipy
 from brian2 import Equations, Function, Quantity, TimedArray, get_dimensions
 from brian2.core.functions import DEFAULT_CONSTANTS, DEFAULT_FUNCTIONS
 from brian2.core.namespace import DEFAULT_UNITS
 from brian2.equations.equations import SUBEXPRESSION
 from brian2.parsing.rendering import NumpyNodeRenderer
-from scipy.special import exprel
 
 from .derivative import is_smooth
 from .editing import as_text
@@ -32,7 +32,7 @@ _NUMPY: Numbers = {
     **{name: np.float64(unit) for name, unit in DEFAULT_UNITS.items()},
     "__builtins__": {},
     "logical_not": np.logical_not,
-    "exprel": exprel,
+    "exprel": lambda x: scipy.special.exprel(x),  # SciPy loads that part only now
     "int": lambda x: np.trunc(np.asarray(x, float)),
     "timestep": lambda t, dt: np.floor(t / dt + 1e-3),
     "rand": lambda: 0.5,

@@ -13,11 +13,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from brian2 import Quantity, TimedArray, second
+from brian2 import Equations, Quantity, TimedArray, second
 
 from networks import Circuit
 from networks.circuit import PerCopy
-from neuron_models.editing import as_equations, as_text, fresh, identifiers, substitute
+from neuron_models.editing import as_equations, as_text, fresh, identifiers, rename, substitute
 from neuron_models.errors import InputError, unknown
 from neuron_models.values import Value
 
@@ -165,11 +165,12 @@ class Schedule:
     def circuit(self, settings: RunSettings, signals: str = "", parameters: Mapping[str, Value] | None = None) -> Stage:
         """With these signals, and further ones of the task."""
         own, constants = dict(parameters or {}), self.constants(settings.dt, not settings.only_tests)
-        ours, theirs = {*as_equations(SIGNALS).names, *constants}, {*as_equations(as_text(signals)).names, *own}
+        lines, given = as_equations(SIGNALS), as_equations(as_text(signals))
+        ours, theirs = {*lines.names, *constants}, {*given.names, *own}
         names = {name: fresh(name, ours | theirs) for name in (ours & theirs) - PUBLIC}
         constants = {names.get(name, name): value for name, value in constants.items()}
-        text = SIGNALS + UPDATES.get(getattr(settings, "update_every", "step"), UPDATES["step"])
-        return Stage(settings, substitute(text, names) + signals, constants | own, self)
+        lines = as_equations(lines, UPDATES.get(getattr(settings, "update_every", "step"), UPDATES["step"]))
+        return Stage(settings, as_equations(rename(lines, names), given), constants | own, self)
 
 
 def within(steps: np.ndarray) -> PerCopy:
@@ -184,7 +185,7 @@ class Stage(Circuit):
     def __init__(
         self,
         settings: RunSettings,
-        signals: str,
+        signals: str | Equations,
         parameters: Mapping[str, Value] | None = None,
         schedule: Schedule | None = None,
     ) -> None:

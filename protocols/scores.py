@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import log_softmax, softmax
+import scipy
 
 from neuron_models.errors import warn
 from plasticity.objectives import LARGEST_CROSS_ENTROPY
@@ -48,8 +48,8 @@ def value_scores(coding: Coding, test: Dataset, outputs: np.ndarray, scored: np.
 def _probabilities(evidence: np.ndarray, loss: str) -> np.ndarray:
     """Under the squared error, each output is itself an estimate of its class's probability."""
     if loss == "cross-entropy":
-        return np.asarray(softmax(evidence, axis=-1))
-    positive = np.maximum(evidence, 0) + 1e-12 * softmax(evidence, axis=-1)
+        return np.asarray(scipy.special.softmax(evidence, axis=-1))
+    positive = np.maximum(evidence, 0) + 1e-12 * scipy.special.softmax(evidence, axis=-1)
     return np.asarray(positive / positive.sum(axis=-1, keepdims=True))
 
 
@@ -81,7 +81,7 @@ def label_scores(
 ) -> Scores:
     """The answer is the class with the most evidence: in each frame, or on average over a trial's scored frames."""
     scored, outputs = scored[:, :, 0], np.nan_to_num(outputs)
-    by_frame = log_softmax(outputs, axis=-1) if loss == "cross-entropy" else outputs
+    by_frame = scipy.special.log_softmax(outputs, axis=-1) if loss == "cross-entropy" else outputs
     per_frame = coding.per_frame or test.labels_change
     axes: tuple[str, ...]
     if per_frame:

@@ -6,6 +6,7 @@ Zero times anything is taken as zero here, even times NaN. A statement goes if i
 from __future__ import annotations
 
 import ast
+import functools
 import operator
 from collections.abc import Callable, Hashable, Mapping, Set
 from typing import Any
@@ -67,6 +68,7 @@ def _fold_arithmetic(left: Folded, op: ast.operator, right: Folded) -> Folded:
     return ast.BinOp(left[0], op, right[0]), object()
 
 
+@functools.lru_cache(maxsize=4096)
 def _parsed(expression: str) -> ast.expr:
     return ast.parse(expression.strip(), mode="eval").body
 

@@ -159,6 +159,12 @@ class Kernel:
         code = self._definition.replace("@_scope", f"{self.symbol}_scope").replace("int @(", f"int {self.symbol}(")
         return f"// {self.label}\n{code}\n"
 
+    @property
+    def effort(self) -> float:
+        """Roughly, the seconds that it takes to compile. A large product has code for several shapes of tile."""
+        has_products = HEADERS[self.header] == "matrix.h"
+        return len(self._definition) / 50_000 + has_products * min(0.05 + self.work / 20, 0.35)
+
     def bind(self) -> int:
         """Fill the argument table with current values, and return its address."""
         if not hasattr(self, "_table"):

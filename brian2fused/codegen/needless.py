@@ -5,10 +5,10 @@ A *gate* is a shared variable, such as a factor on a learning rule, whose being 
 
 from __future__ import annotations
 
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from dataclasses import replace
-from typing import Any
 
+from brian2.codegen.statements import Statement
 from brian2.core.variables import ArrayVariable
 
 from .folding import Fixed, feeding, folded, is_zero
@@ -16,44 +16,49 @@ from .step import Step
 
 MOST_GATES = 5
 SMALLEST_GAIN = 500  # values that a gate must leave unwritten to be worth further kernels
+Remains = list[Statement] | None  # of a step's statements; None if it stays as it is
 
 
-def _with(step: Step, statements: list[Any]) -> list[Step]:
+def _with(step: Step, statements: Remains) -> list[Step]:
     """The step with only these statements; or none, if there are none."""
-    assert step.code is not None
-    if len(statements) == len(step.code.statements) and all(map(step.code.statements.__contains__, statements)):
+    if statements is None or (step.code is not None and statements == step.code.statements):
         return [step]
     return [step.with_statements(statements)] if statements else []
 
 
-def assuming(steps: list[Step], fixed: Fixed, dt: float) -> list[Step]:
-    """What remains of the steps if some arrays have `fixed` values at first. Only steps of the shortest `dt` change."""
-    remaining, known = [], dict(fixed)
+def _remains(steps: list[Step], fixed: Fixed, dt: float) -> Iterator[tuple[Step, Remains]]:
+    known = dict(fixed)
     for step in steps:
+        statements = None
         if step.is_opaque:
             known = {}
         elif step.dt == dt and step.is_update and step.reads & known.keys():
             assert step.code is not None
             statements, known = folded(step.code, known)
-            remaining += _with(step, feeding(step.code, statements, set()))
-            continue
+            statements = feeding(step.code, statements, set())
         else:
             flat = step.owner.flattened if step.dt == dt and step.is_sum else None
             vanishes = flat is not None and is_zero(flat.expression, flat.variables, known)
             known = {variable: value for variable, value in known.items() if variable not in step.writes}
             known |= dict.fromkeys(step.writes if vanishes else (), 0)
-        remaining.append(step)
-    return remaining
+        yield step, statements
+
+
+def assuming(steps: list[Step], fixed: Fixed, dt: float) -> list[Step]:
+    """What remains of the steps if some arrays have `fixed` values at first. Only steps of the shortest `dt` change."""
+    return [left for step, statements in _remains(steps, fixed, dt) for left in _with(step, statements)]
 
 
 def _first_gain(steps: list[Step], gate: ArrayVariable, dt: float) -> int | None:
     """The position of the first step that the gate spares much work, if it is zero wherever it is read."""
     for start, step in enumerate(steps):
         if gate in step.reads and not step.is_opaque and _is_large(step):
-            left = {each.owner.name: each.writes for each in assuming(steps[start:], {gate: 0}, dt)}
-            spared = (each.writes - left.get(each.owner.name, set()) for each in steps[start:])
-            if sum(_size(variable) for variables in spared for variable in variables) >= SMALLEST_GAIN:
-                return start
+            spared = 0
+            for later, statements in _remains(steps[start:], {gate: 0}, dt):
+                if later.code is not None and statements is not None:
+                    spared += sum(map(_size, later.writes - replace(later.code, statements=statements).writes))
+                if spared >= SMALLEST_GAIN:
+                    return start
     return None
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class Code:
     pointers: Mapping[Any, str] = field(default_factory=dict)  # variables whose values are elsewhere
     given: Mapping[str, str] = field(default_factory=dict)  # names that stand for vectors in C++
 
-    @property
+    @cached_property
     def arrays(self) -> dict[str, ArrayVariable]:
         """Those that the statements name."""
         names = {name for line in self.statements for name in (line.var, *get_identifiers(line.expr))}

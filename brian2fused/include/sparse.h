@@ -68,8 +68,8 @@ template <class T, int M, int N, int K, int A_ROW, int A_STEP> class SparseProdu
     static BF_INLINE void pack_and_multiply(const T* a, const uint64_t* found, int rows, int depth, const T* b, T* packed, T* c, T scale, bool add, const T* next) {
         int used = 0;
         for (int m = 0; m < rows; m++) used += __builtin_popcountll(found[m]);
-        if (used > depth) panel<COLUMNS>(a, found, pack<COLUMNS>(b, depth, packed), rows, depth, packed, c, scale, add, next);
-        else panel<COLUMNS, false>(a, found, pack<COLUMNS, false>(b, depth, packed), rows, depth, b, c, scale, add, next);
+        if (M > 16 || used > depth) panel<COLUMNS>(a, found, pack<COLUMNS>(b, depth, packed), rows, depth, packed, c, scale, add, next);
+        else if constexpr (M <= 16) panel<COLUMNS, false>(a, found, pack<COLUMNS, false>(b, depth, packed), rows, depth, b, c, scale, add, next);
     }
 
   public:
