@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from brian2 import mV
 
 from networks import Connection
 from neuron_models import ALIF, RATE
@@ -51,7 +52,8 @@ class Recurrent(Runs):
         losses = scores(self.run([job(choice, TUNING_SEED) for choice in choices.values()]), "test_loss")
         best = list(choices)[int(np.argmin(losses))]
         results = self.run([job(choices[best], seed) for seed in SEEDS])
-        return [name, best, each_seed(results, metric, ".1%" if metric == "test_accuracy" else ".2g")]
+        tuned = f"{best} (loss {losses.min():.2g})"
+        return [name, tuned, each_seed(results, metric, ".1%" if metric == "test_accuracy" else ".2g")]
 
     def evidence(self) -> None:
         shared = NETWORK | {"memory_neuron": "alif", "update_every": "trial", "batch": 8, "scored_frames": 150}
@@ -84,13 +86,28 @@ class Recurrent(Runs):
         print_table([["Network", "Tuned", "Test NMSE"], *rows])
 
     def adex(self) -> None:
-        """For each size of the first input weights, since that decides how good a frozen layer is."""
-        shared, rows = PATTERN | {"memory_neuron": ADEX}, []
-        for sd in (0.5, 1, 2, 4):
-            choices = grid([3e-5, 1e-4, 3e-4, 1e-3], [sd])
-            for name, learns in (("derived traces", True), ("only the readout learns", False)):
-                settings = shared | {"learn_memory": learns}
-                rows.append(self._row(f"sd {sd}, {name}", Pattern, settings, choices, "test_nmse"))
+        """For each size of the first input weights, since that decides how good a frozen layer is.
+
+        Adam's steps have no unit, so `jump` sets how fast the memory learns beside the readout. The frozen layer gets
+        the strength of its recurrent weights to choose in place of that.
+        """
+
+        def choice(sd: float, readout: str, rate: float, jump: float, loop: float) -> tuple[str, Settings]:
+            sizes = {"input": sd, "memory1": loop}  # in mV
+            return f"{readout} readout, rate {rate:g}, jump {jump} mV, loop {loop} mV", {
+                "neuron": readout,
+                "learning_rate": rate,
+                "memory_neuron": ADEX.with_parameters(jump=jump * mV),
+                "connections": [Connection(k, "memory1", weights=f"{v / jump}*randn()") for k, v in sizes.items()],
+            }
+
+        rows, readouts, rates = [], ("prospective", "instantaneous"), (1e-4, 3e-4, 1e-3)
+        sides = {"derived traces": (True, (40, 160), (1,)), "only the readout learns": (False, (10,), (1, 4, 16))}
+        for sd, (name, (learns, jumps, loops)) in itertools.product((10, 40, 160, 640, 2560), sides.items()):
+            choices = dict(choice(sd, *each) for each in itertools.product(readouts, rates, jumps, loops))
+            rows.append(
+                self._row(f"{sd} mV, {name}", Pattern, PATTERN | {"learn_memory": learns}, choices, "test_nmse")
+            )
         print_table([["Network", "Tuned", "Test NMSE"], *rows])
 
     def spiking_claim(self) -> None:

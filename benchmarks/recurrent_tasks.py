@@ -52,16 +52,16 @@ class Pattern:
         return self.trial
 
 
-# The parameters are those of Brette and Gerstner (2005). A spike of weight 1 moves v by 10 mV.
+# The parameters are those of Brette and Gerstner (2005). A spike of weight 1 moves v by `jump`.
 ADEX = NeuronModel(
     """
-    dv/dt = (g_L*(E_L - v) + g_L*Delta_T*exp((v - V_T)/Delta_T) - w + f*C*10*mV/dt)/C : volt
+    dv/dt = (g_L*(E_L - v) + g_L*Delta_T*exp((v - V_T)/Delta_T) - w + f*C*jump/dt)/C : volt
     dw/dt = (a*(v - E_L) - w)/tau_w : amp
     du/dt = -u/(20*ms) : 1
     """,
     {
         **{"C": 281 * pF, "g_L": 30 * nS, "E_L": -70.6 * mV, "V_T": -50.4 * mV, "Delta_T": 2 * mV},
-        **{"tau_w": 144 * ms, "a": 4 * nS, "b": 0.0805 * nA, "V_r": -70.6 * mV},
+        **{"tau_w": 144 * ms, "a": 4 * nS, "b": 0.0805 * nA, "V_r": -70.6 * mV, "jump": 10 * mV},
     },
     name="adex",
     threshold="v > V_T + 5*Delta_T",
