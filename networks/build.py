@@ -12,9 +12,11 @@ from neuron_models.editing import as_text, substitute
 from . import stability
 from .circuit import Circuit
 from .graph import Graph, Node, Role
+from .input_layer import InputLayer
 from .layer import Layer
 from .learner import Learner
 from .memory_layer import MemoryLayer, derive
+from .neuron_layer import NeuronLayer
 from .synapses import Synapses
 
 
@@ -56,16 +58,18 @@ class LayeredNetwork:
 
     def _build(self) -> None:
         circuit, graph = self.circuit, self.graph
-        traces = {node: derive(circuit, node) for node in graph.nodes if node.role is Role.MEMORY}
-        self.built: dict[Node, Layer] = {}
-        for node in graph.nodes:
-            kind = MemoryLayer if node.role is Role.MEMORY else Layer
-            self.built[node] = kind(circuit, graph, node, traces, self.learner)
-        self._synapses = [Synapses(circuit, graph, edge, self.built, self.learner) for edge in graph.edges]
-        self._direct = [Synapses(circuit, graph, edge, self.built, self.learner) for edge in graph.direct]
+        self.traces = {node: derive(circuit, node) for node in graph.nodes if node.role is Role.MEMORY}
+        self.built = {node: self._layer(node) for node in graph.nodes}
+        self._synapses = [Synapses(edge, self.built, self.traces, self.learner) for edge in graph.edges]
+        self._direct = [Synapses(edge, self.built, self.traces, self.learner) for edge in graph.direct]
         self._memories = [layer for layer in self.built.values() if isinstance(layer, MemoryLayer)]
         for memory in self._memories:
             memory.attach([layer for layer in self.built.values() if memory.node in layer.node.shows])
+
+    def _layer(self, node: Node) -> Layer:
+        if node.role is Role.MEMORY:
+            return MemoryLayer(self.circuit, self.graph, node, self.traces[node], self.learner)
+        return (NeuronLayer if node.has_neurons else InputLayer)(self.circuit, self.graph, node, self.traces)
 
     def _into(self, layer: Layer) -> list[Synapses]:
         return [each for each in self._synapses if each.target is layer]

@@ -3,53 +3,28 @@
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
-from brian2 import Clock, Equations, NeuronGroup, StateUpdateMethod
+from brian2 import Clock, Equations, NeuronGroup
 from brian2.equations.equations import EquationError
 
 from neuron_models import InputError
-from neuron_models.complex_numbers import complex_names, imaginary, split_complex, split_statements
+from neuron_models.complex_numbers import complex_names, imaginary, split_complex
 from neuron_models.definition import Definition
-from neuron_models.editing import (
-    as_equations,
-    as_parameter,
-    flagged,
-    identifiers,
-    only,
-    substitute,
-    without,
-    without_flag,
-    zero_of,
-)
+from neuron_models.editing import as_equations, flagged, identifiers, only, without, without_flag
 from neuron_models.errors import in_quotes
-from neuron_models.parsing import Statement, parse_statements
+from neuron_models.parsing import Statement, code_of, parse_statements
 from neuron_models.values import Value, as_array
 
 from .circuit import Circuit
 from .compartments import Dynamics
-from .lifetimes import gated, gated_statements, gated_step
+from .lifetimes import gated, gated_statements
 from .scope import Part, Scope
+from .stepping import method_of, to_equilibrium, to_rest
 
-
-def code_of(statements: Iterable[Statement]) -> str:
-    return "\n".join(f"{name} = {value}" for name, value in statements)
-
-
-@dataclass(frozen=True)
-class CompartmentsApart:
-    """A state updater: some compartments take their own steps with their inputs held, and the rest Euler's."""
-
-    held: str
-    steps: str
-    states: frozenset[str]
-
-    def __call__(self, equations: Equations, variables: Mapping[str, object], method_options: object = None) -> str:
-        others = Equations([as_parameter(line) if name in self.states else line for name, line in equations.items()])
-        euler = StateUpdateMethod.stateupdaters["euler"](others, variables) if others.diff_eq_names else ""
-        return "\n".join([self.held, euler, self.steps])
+AWAKE = [("lastspike", "-1e4*second"), ("not_refractory", "True")]
 
 
 def _circle(parts: Sequence[Equations]) -> list[str]:
@@ -65,14 +40,12 @@ def _circle(parts: Sequence[Equations]) -> list[str]:
 class LayerGroup:
     """Gathers a layer's parts. Once they are all there, `name_parts` gives their `scope`, and `build` the `group`.
 
-    Attributes
-    ----------
-    saved, drawn : list of str
-        The variables that are learned, and those that are drawn once for each neuron. All others are reset.
-    spiking : NeuronModel or None
-        The model whose threshold it has. With `notes_spikes`, `spike` is 1 in the step after each.
-    rests_first : bool
-        Whether a restart brings it to rest before its input is summed, since that sum reads its state.
+    Attributes:
+        lines, values: The network's own equations in it, which belong to no part, and the values that they read.
+        read_from_outside: Its names that synapses or further statements use.
+        saved, drawn: The variables that are learned, and those that are drawn once for each neuron. All others are
+            reset.
+        spiking: The model whose threshold it has. With `notes_spikes`, `spike` is 1 in the step after each.
     """
 
     scope: Scope
@@ -83,12 +56,19 @@ class LayerGroup:
         self.rng = circuit.rng(name)
         self.parts: list[Part] = []
         self.dynamics: dict[str, Dynamics] = {}
+        self.lines: list[str] = []
+        self.values: dict[str, Value] = {}
+        self.read_from_outside: set[str] = set()
         self.spiking: Definition | None = None
         self.notes_spikes = False
         self.saved: list[str] = []
         self.drawn: list[str] = []
-        self.rests_first = False
         self._on_start: dict[str, str] = {}  # the code of the events "rest" and "restart"
+
+    @property
+    def places(self) -> dict[str, str]:
+        """Brian's `i` and `N`, counted within one copy of the batch."""
+        return {"i": f"(i % {self.shape[1]})", "N": f"{self.shape[1]}.0"}
 
     def add_dynamics(self, kind: str, dynamics: Dynamics, provides: Collection[str], *codes: object) -> None:
         """`codes` are further expressions and statements that use the part's names."""
@@ -96,14 +76,14 @@ class LayerGroup:
         used = identifiers(*codes, *dynamics.codes)
         self.parts.append(Part(kind, dynamics.equations, dynamics.values, provides, also_uses=used))
 
-    def name_parts(self, common: Collection[str]) -> Scope:
+    def name_parts(self, common: Collection[str]) -> None:
         self.scope = Scope(self.parts, common, self.circuit.shared)
         self.dynamics = {kind: each.renamed(self.scope.names(kind)) for kind, each in self.dynamics.items()}
-        return self.scope
 
-    def joined(self, *frame: str | Equations) -> Equations:
-        """The parts' equations, with the network's own lines."""
-        parts = [*map(self.scope.equations_of, self.scope.parts), *map(as_equations, frame)]
+    def joined(self, **in_place: Equations) -> Equations:
+        """The network's own lines with the parts' equations, or with those that are given `in_place` of a part's."""
+        parts = [in_place[kind] if kind in in_place else self.scope.equations_of(kind) for kind in self.scope.parts]
+        parts += map(as_equations, self.lines)
         try:
             return as_equations(*parts)
         except (EquationError, ValueError) as error:
@@ -115,46 +95,77 @@ class LayerGroup:
                 "as prospective ones."
             ) from None
 
-    def _resting(self, equations: Equations, kept: Collection[str], cleared: Sequence[str]) -> list[Statement]:
-        """Everything to rest."""
-        resting = [statement for each in self.dynamics.values() for statement in each.resting]
-        untouched = {*kept, *map(imaginary, kept), *(name for name, _ in resting)}
-        statements = [(n, zero_of(equations[n].dim)) for n in (*sorted(equations.diff_eq_names - untouched), *cleared)]
-        statements += resting
+    def build(
+        self,
+        equations: Equations,
+        *,
+        complex_inputs: Sequence[str] | None = None,
+        real: Collection[str] = (),
+        cleared: Sequence[str] = (),
+        kept: Collection[str] = (),
+        rests_first: bool = False,
+        at_threshold: Sequence[Statement] = (),
+    ) -> None:
+        """Make the group from the `joined` equations.
+
+        Args:
+            equations: What `joined` gave.
+            complex_inputs: In a complex network, the variables that complex values are summed onto.
+            real: The lines that see only the real part of a complex variable.
+            cleared: The variables without a differential equation that a restart sets to zero.
+            kept: The states that a restart leaves alone, beside the persistent ones.
+            rests_first: Whether a restart brings it to rest before its input is summed, as that sum reads its state.
+            at_threshold: What it works out as it notes its spikes.
+        """
+        self.saved = flagged(equations, "persistent") + [n for each in self.dynamics.values() for n in each.persistent]
+        equations = gated(without_flag(equations, "persistent"), self.saved)
+        if noting := self._noting(at_threshold):
+            equations = as_equations(equations, "spike : 1")
+            cleared = [*cleared, "spike", *(name for name, _ in at_threshold)]
+        complex_variables: set[str] = set()
+        if complex_inputs is not None:
+            to_split = without(equations, real)
+            complex_variables = complex_names(to_split, complex_inputs)
+            equations = as_equations(split_complex(to_split, complex_inputs), only(equations, real))
+            cleared = [*cleared, *(imaginary(name) for name in cleared if name in complex_variables)]
+            self.saved += [imaginary(name) for name in self.saved if name in complex_variables]
+        self._write_restart(equations, [*self.saved, *kept], cleared, rests_first)
+        self._make_group(equations, complex_variables, noting)
+
+    def _write_restart(
+        self, equations: Equations, kept: Collection[str], cleared: Sequence[str], rests_first: bool
+    ) -> None:
+        compartments = list(self.dynamics.values())
+        resting, settling = to_rest(compartments, equations, kept, cleared), to_equilibrium(compartments)
         if self.spiking is not None and self.spiking.refractory is not False:
-            statements += [("lastspike", "-1e4*second"), ("not_refractory", "True")]
-        return statements
+            resting += AWAKE
+        starts = {"rest": resting, "restart": settling} if rests_first else {"restart": resting + settling}
+        self._on_start = {event: code_of(statements) for event, statements in starts.items() if statements}
 
-    def _settling(self) -> list[Statement]:
-        """Each compartment that settles, to its equilibrium with its input."""
-        statements: list[Statement] = []
+    def _make_group(self, equations: Equations, complex_variables: Collection[str], noting: str) -> None:
+        """A parameter with a value for each neuron is stored only if something reads it."""
+        options = self._spike_options()
+        used = equations.identifiers | identifiers(*self._on_start.values(), noting, *options.values())
+        used |= self.read_from_outside
+        of_parts = self.scope.values()
+        values = {name: v for name, v in (of_parts | self.values).items() if name in used or not as_array(v).ndim}
+        self.drawn = [name for name, value in of_parts.items() if name in used and as_array(value).ndim == 1]
+        options["method"] = method_of(list(self.dynamics.values()), complex_variables)
+        options["events"] = dict.fromkeys(self._on_start, "starting > 0")
+        batch, size = self.shape
+        self.group = self.circuit.group(self.name, size, equations, values, batch, clock=self.clock, **options)
         for each in self.dynamics.values():
-            if each.settling:
-                held = f"_{each.input}_at_start"
-                statements += [(held, each.input), *((n, substitute(v, {each.input: held})) for n, v in each.settling)]
-        return statements
+            for name, value in each.first.items():
+                self.group.variables[name].set_value(np.broadcast_to(value, self.shape).ravel())
+        if noting:
+            self.group.run_regularly(noting, when="before_thresholds", name=f"{self.name}_note_spikes")
+            self.circuit.equations[f"{self.name}: before the threshold"] = noting
 
-    def _method(self, complex_variables: Collection[str]) -> str | CompartmentsApart:
-        """The neuron steps last, since its error compartments read its present state."""
-        apart = [each for each in reversed(self.dynamics.values()) if each.step is not None]
-        if not apart:
-            return "euler"
-        names = {each.input: f"_{each.input}_held" for each in apart}
-        held = [(name, value) for value, name in names.items()]
-        steps: list[Statement] = []
-        for each in apart:
-            step = each.step or []
-            step = step if each.held_step is None else gated_step(step, each.held_step, each.stepped)
-            steps += [(name, substitute(value, names)) for name, value in step]
-        states = frozenset().union(*(each.stepped for each in apart))
-        if complex_variables:
-            inputs = {name for name, value in held if value in complex_variables}
-            held += [(imaginary(name), imaginary(value)) for name, value in held if name in inputs]
-            steps = split_statements(steps, {*complex_variables, *inputs})
-            states |= {imaginary(name) for name in states if name in complex_variables}
-        return CompartmentsApart(code_of(held), code_of(steps), states)
+    def _threshold(self) -> str:
+        assert self.spiking is not None
+        return self.scope.translate("neuron", str(self.spiking.threshold))
 
-    def _spike_options(self) -> dict[str, object]:
+    def _spike_options(self) -> dict[str, Any]:
         if self.spiking is None:
             return {}
         reset = parse_statements(self.scope.translate("neuron", self.spiking.reset or ""), "reset")
@@ -165,72 +176,12 @@ class LayerGroup:
             "refractory": self.scope.translate("neuron", refractory) if isinstance(refractory, str) else refractory,
         }
 
-    def _threshold(self) -> str:
-        assert self.spiking is not None
-        return self.scope.translate("neuron", str(self.spiking.threshold))
-
     def _noting(self, at_threshold: Sequence[Statement]) -> str:
         """The code between the state update and the threshold."""
         if self.spiking is None or not self.notes_spikes:
             return ""
         awake = "" if self.spiking.refractory is False else " and not_refractory"
         return code_of([("spike", f"int(({self._threshold()}){awake})"), *at_threshold])
-
-    def build(
-        self,
-        equations: Equations,
-        frame_values: Mapping[str, Value] | None = None,
-        complex_inputs: Sequence[str] | None = None,
-        real: Collection[str] = (),
-        cleared: Sequence[str] = (),
-        kept: Collection[str] = (),
-        at_threshold: Sequence[Statement] = (),
-        also_uses: Collection[str] = (),
-    ) -> NeuronGroup:
-        """From `joined` equations, of which the `real` ones see only the real part of a complex variable.
-
-        A restart zeroes `cleared`, and leaves `kept`.
-        """
-        self.saved = flagged(equations, "persistent") + [n for each in self.dynamics.values() for n in each.persistent]
-        equations = gated(without_flag(equations, "persistent"), self.saved)
-        if noting := self._noting(at_threshold):
-            equations, cleared = (
-                as_equations(equations, "spike : 1"),
-                [*cleared, "spike", *(name for name, _ in at_threshold)],
-            )
-        complex_variables: set[str] = set()
-        if complex_inputs is not None:
-            to_split = without(equations, real)
-            complex_variables = complex_names(to_split, complex_inputs)
-            equations = as_equations(split_complex(to_split, complex_inputs), only(equations, real))
-            cleared = [*cleared, *(imaginary(name) for name in cleared if name in complex_variables)]
-            self.saved += [imaginary(name) for name in self.saved if name in complex_variables]
-        resting, settling = self._resting(equations, [*self.saved, *kept], cleared), self._settling()
-        starts = {"rest": resting, "restart": settling} if self.rests_first else {"restart": resting + settling}
-        self._on_start = {event: code_of(statements) for event, statements in starts.items() if statements}
-        spikes = self._spike_options()
-        used = equations.identifiers | identifiers(*self._on_start.values(), noting, *spikes.values()) | set(also_uses)
-        values = self.scope.values() | dict(frame_values or {})
-        values = {name: value for name, value in values.items() if name in used or not as_array(value).ndim}
-        self.group = self.circuit.group(
-            self.name,
-            self.shape[1],
-            equations,
-            values,
-            self.shape[0],
-            method=self._method(complex_variables),
-            events=dict.fromkeys(self._on_start, "starting > 0"),
-            clock=self.clock,
-            **spikes,
-        )
-        self.drawn = [n for n, v in self.scope.values().items() if n in values and as_array(v).ndim == 1]
-        for each in self.dynamics.values():
-            for name, value in each.first.items():
-                self.group.variables[name].set_value(np.broadcast_to(value, self.shape).ravel())
-        if noting:
-            self.group.run_regularly(noting, when="before_thresholds", name=f"{self.name}_note_spikes")
-            self.circuit.equations[f"{self.name}: before the threshold"] = noting
-        return self.group
 
     def schedule_start(self, event: str) -> None:
         """Of "rest", which comes before its input is summed, or of "restart", which comes after."""

@@ -4,29 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
-from brian2 import Equations, NeuronGroup, Quantity, linked_var
+from brian2 import Equations, Quantity
 
-from neuron_models import InputError
+from neuron_models import InputError, NeuronModel
 from neuron_models.compartment import Compartment
 from neuron_models.complex_numbers import imaginary, split_statements
 from neuron_models.editing import as_equations, as_parameter, only, substitute, without
 from neuron_models.numeric import evaluate
-from neuron_models.parsing import Statement, parse_statements
+from neuron_models.parsing import code_of, parse_statements
 from neuron_models.sensitivities import Sensitivities
 from neuron_models.spikes import gap_of
 from plasticity import Rule, rtrl
 from plasticity.rule import FORWARD
 
 from .circuit import Circuit
-from .compartments import Dynamics, dynamics_of
-from .graph import Node
-from .group import code_of
+from .compartments import dynamics_of
+from .graph import Graph, Node
 from .layer import Layer
-from .rule_lines import Inlets, inlets, role_lines, total
+from .layer_rules import add_rule_part
+from .learner import Learner
+from .requests import add_requested
+from .rule_lines import inlets, role_lines, total
 from .scope import Scope
-
-FIXED_INDEX = {"dtype": np.int32, "constant": True, "read_only": True, "unique": True}
+from .showing import Showing, error_inlets
 
 
 def derive(circuit: Circuit, node: Node) -> Sensitivities:
@@ -50,67 +50,85 @@ def _check_rule(rule: Rule) -> None:
             )
 
 
+def _gap_at_rest(neuron: Compartment, model: NeuronModel) -> Quantity:
+    """How far each neuron starts below its threshold, which is the surrogate's width."""
+    gap = gap_of(model)
+    below = -evaluate(gap, neuron.system(typical=False).at(neuron.start_point()))
+    if not (below > 0).all():
+        raise InputError(
+            f"'{neuron.name}' neurons start at or above their threshold, so the surrogate has no width. Start "
+            "them below it, with `initial`."
+        )
+    return Quantity(below, neuron.flow().dimension_of(gap))
+
+
 class MemoryLayer(Layer):
     """Its synapses keep the eligibility traces, and its neurons the sensitivities to their own learned parameters."""
 
-    def _rate_inlets(self) -> dict[str, Inlets]:
-        name = "basal" if self.is_stimulated else "f"
-        return {"basal": inlets(name, self.graph.arriving(self.node), "post")}
+    def __init__(
+        self, circuit: Circuit, graph: Graph, node: Node, sensitivities: Sensitivities, learner: Learner | None
+    ) -> None:
+        super().__init__(circuit, graph, node)
+        self.sensitivities, rule = sensitivities, node.rule
+        learns_parameters = bool(sensitivities.learned) and node.has_errors
+        self._learner = learner if learns_parameters else None
+        self._is_traced = rule is not None and (rule.reads_eligibility or learns_parameters)
+        self.rate_inlets["basal"] = inlets("basal" if self.is_stimulated else "f", graph.arriving(node), "post")
+        self.add_task(Equations(""))
+        self._add_neuron()
+        if rule is not None:
+            _check_rule(rule)
+            add_rule_part(self, "memory_rule", rule, role_lines(graph, node, rule))
+        self._errors = list(error_inlets(graph, node).values())
+        if self._errors:
+            self.lines += [f"{name} : 1 (linked)" for name in self._errors]
+            self.lines.append(f"feedback = {self.heard(' + '.join(self._errors))} : 1")
+
+        self._name_all()
+        add_requested(self)
+        sums = self.rate_inlets["basal"].values()
+        self.lines += [*total("basal", sums), "f = basal + stimulus : 1"] if self.is_stimulated else total("f", sums)
+        self.lines += self._gradient_lines() if node.has_errors else []
+        self._build()
+        self.note_written_lines()
 
     def _add_neuron(self) -> None:
-        node, model = self.node, self.node.model
-        own = self.sensitivities = self.traces[node]
-        self.suffixes = ("", "_im") if model.is_complex else ("",)
-        self.neuron = Compartment.of(model, model.draw_values(node.size, self.rng), self.circuit.dt)
-        dynamics = dynamics_of(self.neuron, self.shape, self.rng)
-        dynamics.values = {
-            name: value for name, value in dynamics.values.items() if name not in own.dynamics.names | {*model.learned}
-        }
-        dynamics.first |= own.starting_values(self.neuron.values)
+        model, own = self.node.model, self.sensitivities
+        neuron = Compartment.of(model, model.draw_values(self.node.size, self.rng), self.circuit.dt)
+        dynamics = dynamics_of(neuron, self.shape, self.rng)
+        replaced = own.dynamics.names | {*model.learned}
+        dynamics.values = {name: value for name, value in dynamics.values.items() if name not in replaced}
+        dynamics.first |= own.starting_values(neuron.values)
         dynamics.equations = as_equations(own.dynamics, *(f"{name} : 1" for name in own.learned.values()))
         self.spiking = model if model.threshold is not None else None
-        self.is_traced = node.rule is not None and (
-            node.rule.reads_eligibility or bool(node.has_errors and own.learned)
-        )
-        if self.is_traced:
+        if self._is_traced:
             dynamics.equations = as_equations(dynamics.equations, own.derivatives, own.neuron)
             dynamics.resting += own.at_start
             if self.spiking is not None:
-                dynamics.values[own.rest_gap] = self._gap_at_rest(dynamics)
+                dynamics.values[own.rest_gap] = _gap_at_rest(neuron, model)
         provides = ("u",) if own.is_holomorphic or not model.is_complex else ("u", "u_im")
         self.add_dynamics("neuron", dynamics, provides, *model.codes, *(value for _, value in own.at_threshold))
 
-    def _gap_at_rest(self, dynamics: Dynamics) -> Quantity:
-        """How far each neuron starts below its threshold, which is the surrogate's width."""
-        assert self.neuron is not None
-        system, gap = self.neuron.system(typical=False), gap_of(self.node.model)
-        below = -evaluate(gap, system.at(self.neuron.start_point()))
-        if not (below > 0).all():
-            raise InputError(
-                f"'{self.neuron.name}' neurons start at or above their threshold, so the surrogate has no width. Start "
-                "them below it, with `initial`."
-            )
-        return Quantity(below, self.neuron.flow().dimension_of(gap))
+    def _name_all(self) -> None:
+        """The optimiser moves the neuron's learned variables, so it needs their names in the group."""
+        common = self.common_names() - {"r", "basal", "bias", "slope", "y"}
+        common |= {"delta", *self.rate_inlets["basal"].values()}
+        common |= {"I", "real", "imag", "conj", "f_im", "delta_im"} if self.node.is_complex else set()
+        common |= {"spike"} if self.spiking else set()
+        scope = Scope(self.parts, common)
+        self._learned = [scope.name("neuron", name) for name in self.sensitivities.learned.values()]
+        if self._learner is not None:
+            self.parts.append(self._learner.part(**{name: f"grad_{name}" for name in self._learned}))
+        self.name_parts(common | self._gradient_names)
 
-    def _add_rule(self) -> None:
-        if (rule := self.node.rule) is not None:
-            _check_rule(rule)
-            self.add_rule_part("memory_rule", rule, role_lines(self.graph, self.node, rule), [])
-
-    def _error_lines(self) -> list[str]:
-        """`feedback` is the sum of the errors of the layers that show it."""
-        shown = [node for node in self.graph.nodes if self.node in node.shows and node.has_errors]
-        self._errors = [f"{node.name}_error" for node in shown] if self.node.has_errors else []
-        if not self._errors:
-            return []
-        feedback = " + ".join(self._errors)
-        feedback = f"heard*({feedback})" if self.is_silenced else feedback
-        return [*(f"{name} : 1 (linked)" for name in self._errors), f"feedback = {feedback} : 1"]
+    @property
+    def _gradient_names(self) -> set[str]:
+        return {f"{kind}_{name}" for name in self._learned for kind in ("grad", "own_grad")}
 
     def _gradient_lines(self) -> list[str]:
         """Each copy has the parameters and an optimiser of its own. All follow the batch mean, so they stay equal."""
         lines = []
-        for own_name, name in zip(self.sensitivities.learned.values(), self.variables, strict=True):
+        for own_name, name in zip(self.sensitivities.learned.values(), self._learned, strict=True):
             gradient = self.scope.translate("neuron", rtrl.parameter_gradient(self.sensitivities, own_name))
             if self.shape[0] == 1:
                 lines.append(f"grad_{name} = {gradient} : 1")
@@ -118,87 +136,41 @@ class MemoryLayer(Layer):
                 lines += [f"own_grad_{name} = {gradient} : 1", f"grad_{name} : 1"]
         return lines
 
-    def _name_all(self) -> None:
-        """The optimiser moves the neuron's learned variables, so it needs their names in the group."""
-        self.frame += self._error_lines()
-        common = self.common_names() - {"r", "basal", "bias", "slope", "y"} | {
-            "delta",
-            *self.rate_inlets["basal"].values(),
-        }
-        common |= {"I", "real", "imag", "conj", "f_im", "delta_im"} if self.node.is_complex else set()
-        common |= {"spike"} if self.spiking else set()
-        scope = Scope(self.parts, common)
-        self.variables = [scope.name("neuron", name) for name in self.sensitivities.learned.values()]
-        self.learner = self.learner if self.variables and self.node.has_errors else None
-        common |= {f"{kind}_{name}" for name in self.variables for kind in ("grad", "own_grad")}
-        if self.learner is not None:
-            self.parts.append(self.learner.part(**{name: f"grad_{name}" for name in self.variables}))
-        self.name_parts(common)
+    def _equations(self) -> Equations:
+        """The optimiser has the lines of the learned variables. `delta` is stored, for the synapses to read."""
+        if self._learner is None:
+            equations = self.joined()
+        else:
+            neuron = without(self.scope.equations_of("neuron"), self._learned)
+            equations = self.joined(neuron=neuron, optimiser=self._learner.gated(self.scope))
+        self._gathering = only(equations, {"delta"} & equations.subexpr_names)
+        return Equations([as_parameter(line) if name in self._gathering else line for name, line in equations.items()])
 
-    def _finish(self) -> None:
-        self._name_all()
-        own, names, sums = self.sensitivities, self.scope.names("neuron"), list(self.rate_inlets["basal"].values())
-        frame = [*self.frame, *self.requested_lines()]
-        frame += [*total("basal", sums), "f = basal + stimulus : 1"] if self.is_stimulated else total("f", sums)
-        frame += self._gradient_lines() if self.node.has_errors else []
-        kept = {*self.variables, *(names.get(t, t) for t, state in own.traced.items() if state in own.model.persistent)}
-        parts = {kind: self.scope.equations_of(kind) for kind in self.scope.parts}
-        if self.learner is not None:
-            parts["neuron"] = without(parts["neuron"], self.variables)
-            parts["optimiser"] = self.learner.gated(self.scope)
-            kept |= parts["optimiser"].diff_eq_names
-        equations = as_equations(*parts.values(), *frame)
-        self._gathering = only(equations, {"delta"} & equations.subexpr_names)  # stored, for the synapses to read
-        equations = Equations([as_parameter(line) if n in self._gathering else line for n, line in equations.items()])
-        self.notes_spikes = self.spiking is not None
-        names |= {own.spike: "spike"}
-        in_parts = self.node.is_complex and not own.is_holomorphic
+    def _build(self) -> None:
+        own, equations, is_complex = self.sensitivities, self._equations(), self.node.is_complex
+        names = self.scope.names("neuron") | {own.spike: "spike"}
+        kept = {*self._learned, *(names.get(name, name) for name in own.lasting)}
+        kept |= self.scope.equations_of("optimiser").diff_eq_names if self._learner is not None else set()
         derived = {names.get(name, name) for name in (*own.derivatives, *own.neuron)}
+        at_threshold = [(names.get(name, name), substitute(value, names)) for name, value in own.at_threshold]
+        self.notes_spikes = self.spiking is not None
+        self.read_from_outside |= {"heard", *self._gathering.identifiers}
         self.build(
             equations,
-            self.frame_values,
-            [*sums, *self._errors, "delta"] if self.node.is_complex else None,
-            real={*derived, *(f"{k}_{n}" for k in ("grad", "own_grad") for n in self.variables)} if in_parts else (),
+            complex_inputs=[*self.rate_inlets["basal"].values(), *self._errors, "delta"] if is_complex else None,
+            real=() if own.is_holomorphic else derived | self._gradient_names,
             kept=kept,
-            at_threshold=[(names.get(n, n), substitute(v, names)) for n, v in own.at_threshold if self.is_traced],
-            also_uses={"heard", *self._gathering.identifiers, *self._read_by("memory_rule")},
+            at_threshold=at_threshold if self._is_traced else (),
         )
-        if self.learner is not None:
-            self.learner.supply(self.group, self.scope)
-        self.saved = [*self.variables, *self.saved]
-        self.circuit.same_in_all_copies |= {f"{self.name}.{name}" for name in self.variables}
-
-    # --- The order of a step ---
+        if self._learner is not None:
+            self._learner.supply(self.group, self.scope)
+        self.saved = [*self._learned, *self.saved]
+        self.circuit.same_in_all_copies |= {f"{self.name}.{name}" for name in self._learned}
 
     def attach(self, viewers: Sequence[Layer]) -> None:
-        """Let it write into the layers that show it, and read their errors."""
-        (batch, size), memory = self.shape, self.group
-        self._showing: list[Statement] = []
-        self._storing: list[tuple[NeuronGroup, str]] = []
-        for viewer in viewers:
-            before = viewer.node.shows[: viewer.node.shows.index(self.node)]
-            port = "r" if viewer.activation == "u" else "u"
-            for part, suffix in enumerate(self.suffixes):
-                starts = sum(node.width for node in before) + part * size + np.arange(batch) * viewer.node.size
-                index, handle = np.add.outer(starts, np.arange(size)).ravel(), f"to_{viewer.name}{suffix}"
-                is_all = len(viewer.group) == len(memory)  # without an index, the copying runs in vectors
-                if not is_all:
-                    memory.variables.add_array(f"{handle}_index", len(index), values=index, **FIXED_INDEX)
-                memory.variables.add_reference(handle, viewer.group, port, "_idx" if is_all else f"{handle}_index")
-                self._showing.append((handle, f"{'heard*' * self.is_silenced}{viewer.node.shown}{suffix}"))
-                if f"{viewer.name}_error" in self._errors:
-                    link = linked_var(viewer.group, self._stored_error(viewer), index=None if is_all else index)
-                    setattr(memory, f"{viewer.name}_error{suffix}", link)
+        self._showing = Showing(self, viewers)
 
-    def _stored_error(self, viewer: Layer) -> str:
-        """A link to a subexpression would look its constants up in this layer, so the viewer computes it."""
-        group, name = viewer.group, f"delta_for_{self.name}"
-        if "delta" not in group.equations.subexpr_names:
-            return "delta"
-        if name not in group.variables:
-            group.variables.add_array(name, len(group), dtype=group.variables["delta"].dtype)
-            self._storing.append((group, name))
-        return name
+    # --- The order of a step ---
 
     def _limits(self) -> str:
         statements = []
@@ -210,14 +182,14 @@ class MemoryLayer(Layer):
     def schedule_rates(self) -> None:
         """Its input is summed later, once every layer has its rates."""
         self.schedule_start("restart")
-        if self.learner is not None and self.node.model.limits:
+        if self._learner is not None and self.node.model.limits:
             self.circuit.every_step(self.group, "keep_stable", self._limits(), "forward")
-        self.circuit.every_step(self.group, "show", code_of(self._showing), "forward")
+        self.circuit.every_step(self.group, "show", code_of(self._showing.statements), "forward")
 
     def schedule_errors(self) -> None:
         circuit = self.circuit
         circuit.place("evaluate", self.group.subexpression_updater)
-        for group, name in self._storing:
+        for group, name in self._showing.stored_errors:
             circuit.every_step(group, name, f"{name} = delta", "backward")
         if "delta" in self._gathering:
             statements = [("delta", self._gathering["delta"].expr.code)]
@@ -227,10 +199,10 @@ class MemoryLayer(Layer):
             circuit.every_step(self.group, "gather_errors", code_of(statements), "backward")
 
     def schedule_plasticity(self) -> None:
-        if self.shape[0] == 1 or not (self.variables and self.node.has_errors):
+        if self.shape[0] == 1 or not (self._learned and self.node.has_errors):
             return
         one = self.circuit.group(f"{self.name}_mean_source", 1, "", batch=self.shape[0])
-        lines = [f"mean_{name} = own_grad_{name}_post : 1 (batch mean)" for name in self.variables]
-        lines += [f"grad_{name}_post = mean_{name} : 1 (summed)" for name in self.variables]
+        lines = [f"mean_{name} = own_grad_{name}_post : 1 (batch mean)" for name in self._learned]
+        lines += [f"grad_{name}_post = mean_{name} : 1 (summed)" for name in self._learned]
         mean = self.circuit.connect(f"{self.name}_mean", one, self.group, "\n".join(lines), batch=self.shape[0])
         self.circuit.place("plasticity", *mean.sums.values())

@@ -16,6 +16,13 @@ from plasticity.rule import summed_onto
 from .graph import Edge, Graph, Node, Role
 
 Inlets = dict[Edge, str]  # the variable of a layer onto which each edge sums
+PRESENT_RATE = "r_now"  # the rate, for a sum that runs before `r` is stored
+ON_REQUEST = {"loss", "transit", "outgoing", "sending_slope", "spike", "running"}  # see `Rule`
+
+
+def reads_present_rate(node: Node) -> bool:
+    """Whether the rule's own forward sum reads a layer's rate, which is stored as `r` only after that sum."""
+    return node.role in (Role.HIDDEN, Role.OUTPUT) and node.rule is not None and "r" in node.rule.read_by_forward_sum
 
 
 def inlets(name: str, edges: Sequence[Edge], side: str) -> Inlets:

@@ -7,7 +7,7 @@ import functools
 import keyword
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from brian2 import DimensionMismatchError, Equations, Function, get_dimensions, second
 from brian2.core.functions import DEFAULT_CONSTANTS, DEFAULT_FUNCTIONS
@@ -216,3 +216,7 @@ def check_units(equations: Equations, known: Mapping[str, Value]) -> None:
         hint = " A derivative needs a division by a time, such as /tau." if per_time else ""
         dimension = equations[name].dim / second.dim**per_time
         check_unit(expression.code, dimension, variables, f"the equation for '{name}'", hint)
+
+
+def code_of(statements: Iterable[Statement]) -> str:
+    return "\n".join(f"{name} = {value}" for name, value in statements)

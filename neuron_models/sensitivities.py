@@ -137,6 +137,11 @@ class Sensitivities:
         """The variables and parameters of the neuron, with its derivatives."""
         return {*self._flow.equations.names, *self.derivatives.names, *self._typical, *self.learned.values(), "f"}
 
+    @property
+    def lasting(self) -> set[str]:
+        """The sensitivities of persistent states, which a restart leaves alone as it does those."""
+        return {trace for trace, state in self.traced.items() if state in self.model.persistent}
+
     def size_of(self, name: str) -> float:
         return float(np.median(np.asarray(self._typical[name])))
 
