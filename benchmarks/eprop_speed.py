@@ -5,6 +5,7 @@ The network has 100 `alif` neurons, 40 inputs and batch 8, with one update for e
 
 from __future__ import annotations
 
+import functools
 import itertools
 import re
 import subprocess
@@ -50,12 +51,13 @@ print("microseconds", 1e6 * sum(each[0] for each in spent) / sum(each[1] for eac
 def ours(batches: int = 1, **changes: Any) -> Result:
     network = {"memory": NEURONS, "memory_neuron": "alif", "recurrent": True, "hidden": [], "neuron": "instantaneous"}
     training = {"update_every": "trial", "batch": BATCH, "scored_frames": RECALL, "bias": False, "progress": False}
-    return trials((SPIKES * batches, LABELS * batches), test=(SPIKES, LABELS), **network, **training, **changes)
+    return trials((SPIKES * batches, LABELS * batches), test=(SPIKES, LABELS), **network | training | changes)
 
 
-def our_time() -> float:
+def our_time(**changes: Any) -> float:
     """Of a training step. The time of the one test batch and of loading the trials counts too."""
-    return float(ours(BATCHES, epochs=1, learning_rate=1e-4).metrics["us_per_step"] * (BATCHES + 1) / BATCHES)
+    result = ours(BATCHES, **{"epochs": 1, "learning_rate": 1e-4} | changes)
+    return float(result.metrics["us_per_step"] * (BATCHES + 1) / BATCHES)
 
 
 class ByHand:
@@ -175,7 +177,8 @@ def main() -> None:
     with on_cores(1):  # before JAX starts its threads
         peers = {"JAX by hand": tuned(Online), "JAX by hand, backwards through each trial": tuned(Backwards)}
         peers |= {"NEST's example": nest_time} if find_spec("nest") else {}
-        times = interleaved({"fused": our_time, **peers}, 5)
+        every_step = functools.partial(our_time, update_every="step", learning_rate=1e-6)
+        times = interleaved({"fused": our_time, "fused, with an update in every step": every_step, **peers}, 5)
     rows = [[name, f"{np.median(each):.3g}", ratio(times, name, "fused")] for name, each in times.items()]
     print_table([["", "µs for a step of 8 copies", "Times ours"], *rows])
 

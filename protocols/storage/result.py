@@ -17,6 +17,7 @@ import xarray as xr
 
 from neuron_models.errors import InputError, warn
 
+from .checkpoint import CHECKPOINT_FILE
 from .files import check_version, merged, read_bytes, write_atomically
 from .plain import flatten, inflate_settings, written
 
@@ -296,7 +297,7 @@ def load(path: str | os.PathLike[str]) -> Result:
         path: Its file, or the folder that was given as `out`.
     """
     file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
-    if not file.exists() and Path(path).is_dir() and any(Path(path).glob("checkpoint*")):
+    if not file.exists() and (Path(path) / CHECKPOINT_FILE).exists():
         raise InputError(
             f"The run in '{path}' has not finished. Start it again with the same settings and resume=True."
         )
