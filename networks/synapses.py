@@ -78,19 +78,13 @@ class Synapses:
         arrays |= {} if limits.present is None else {"present": limits.present}
         declared = [SingleEquation(PARAMETER, n, get_dimensions(v), flags=["constant"]) for n, v in arrays.items()]
         self._arrays: dict[str, np.ndarray | Quantity] = arrays
-        self.group = self.circuit.add(
-            DenseSynapses(
-                self.source.group,
-                self.target.group,
-                as_equations(equations, Equations(declared)),
-                self.graph.batch,
-                self.edge.name,
-                delay=self.edge.connection.delay,
-                present=self._listed,
-                copy_events={"restart": "starting > 0"} if self.lines.traces else None,
-                namespace=values,
-            )
-        )
+        ends, model = (self.source.group, self.target.group), as_equations(equations, Equations(declared))
+        options = {"delay": self.edge.connection.delay, "present": self._listed, "namespace": values}
+        options["copy_events"] = {"restart": "starting > 0"} if self.lines.traces else None
+        try:
+            self.group = self.circuit.add(DenseSynapses(*ends, model, self.graph.batch, self.edge.name, **options))
+        except ValueError as error:  # each of their refusals names a line or a value, and its remedy
+            raise InputError(f"In '{self.edge.name}': {error}") from None
         if self.learner is not None:
             self.learner.supply(self.group, self.lines.scope)
 

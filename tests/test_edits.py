@@ -227,3 +227,9 @@ def test_a_noisy_optimiser_gives_each_learned_parameter_its_own_noise(noise):
 def test_noise_that_is_no_factor_is_refused_by_its_line(term):
     with pytest.raises(InputError, match="equation for 'u', the noise"):
         NeuronModel(f"du/dt = (f - u + {term})/ms : 1", method="heun")
+
+
+def test_what_dense_synapses_refuse_is_an_input_error():
+    noisy = BP.with_equations(synapses="dslow/dt = r_pre/ms + xi/sqrt(ms) : 1 (per copy)\ngrad = delta_post*slow : 1")
+    with pytest.raises(InputError, match=r"'synapses1'.*dslow/dt.*noise = randn"):
+        ran(rule=noisy, optimiser=SGD, batch=2)
