@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from brian2 import Equations, Quantity, get_dimensions, prefs
@@ -79,7 +80,7 @@ class Synapses:
         declared = [SingleEquation(PARAMETER, n, get_dimensions(v), flags=["constant"]) for n, v in arrays.items()]
         self._arrays: dict[str, np.ndarray | Quantity] = arrays
         ends, model = (self.source.group, self.target.group), as_equations(equations, Equations(declared))
-        options = {"delay": self.edge.connection.delay, "present": self._listed, "namespace": values}
+        options: dict[str, Any] = {"delay": self.edge.connection.delay, "present": self._listed, "namespace": values}
         options["copy_events"] = {"restart": "starting > 0"} if self.lines.traces else None
         try:
             self.group = self.circuit.add(DenseSynapses(*ends, model, self.graph.batch, self.edge.name, **options))

@@ -79,7 +79,7 @@ SPIKING = {"first": "q_post*pp_pre - a", "second": "p_pre - (1 + r_post)*b + a"}
 LINEAR = {"first": "tanh(q_post)*(r_pre - 0.1*x_post*b) - a", "second": "a/2 - b + q_pre", "gradient": "q_post*(a + b)"}
 
 
-def tracing(batch, pre, post, **lines):
+def tracing(batch, pre, post, order=2, **lines):
     """Two traces, and a gradient that is summed up between rare updates. Now and then some states are cleared."""
     rng, options = np.random.default_rng(pre), {"order": 5, "events": {"clear": "t_in_timesteps % 100 == 30"}}
     source, target = (b2.NeuronGroup(batch * n, NEURONS + FILTERS, "euler", **options) for n in (pre, post))
@@ -87,7 +87,7 @@ def tracing(batch, pre, post, **lines):
     for group in (source, target):
         group.x, group.q, group.phase = rng.normal(size=(3, len(group)))
     model, events = TRACED.format(**LINEAR | lines), {"clear": "t_in_timesteps % 100 == 90"}
-    synapses = DenseSynapses(source, target, model, batch, copy_events=events, order=2)
+    synapses = DenseSynapses(source, target, model, batch, copy_events=events, order=order)
     synapses.copies.run_on_event("clear", "b = 0")
     synapses.w = rng.normal(size=len(synapses)) / np.sqrt(pre)
     return source, target, synapses

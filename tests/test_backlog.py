@@ -12,7 +12,7 @@ from generated_rules import SPIKING, sharing_small_work, traces, tracing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from brian2fused import program
+from brian2fused import DenseSynapses, program
 
 CAUSES = ["a", "-b", "r_pre", "sin(x_pre) - q_pre", "(a - r_pre)", "(b + pp_pre/3)", "p_pre"]
 COEFFICIENTS = ["0.3", "tanh(q_post)/2", "int(x_post > 0)/4", "phase/3", "phase/(3 + x_post**2)"]
@@ -37,7 +37,8 @@ def check(dtype, *sizes, put_off=True, threads=1, **lines):
 
 
 def test_traces_that_are_put_off_are_stock_brians():
-    check(np.float64, 1, 35, 18)
+    """With this order, the neurons move between the synapses' sums and their update."""
+    check(np.float64, 1, 35, 18, 5, second="a/2 - b + x_post*q_pre*x_pre")
 
 
 def test_filters_of_spikes_are_put_off_with_the_traces_that_they_drive():
@@ -108,3 +109,17 @@ def test_pauses_change_no_digit_and_an_error_leaves_no_step_out():
 
     assert all((first == second).all() for first, second in zip(after(10), after(1e-9), strict=True))
     np.testing.assert_allclose(after(10, failing=True)[0], after(10, 4 * ms)[0], atol=1e-5)
+
+
+def test_a_gain_beyond_all_numbers_leaves_a_trace_of_zero_alone():
+    early = "int(t_in_timesteps < 100)"
+    check(np.float32, 3, 35, 18, first=f"(1 - {early})*pp_pre + (90*{early} - 1)*a", second="a + q_post*p_pre - b")
+
+
+def test_a_slow_decay_keeps_its_digits():
+    with on("fused", np.float32):
+        source, target = (b2.NeuronGroup(16, "r : 1") for _ in range(2))
+        synapses = DenseSynapses(source, target, "dz/dt = (r_pre - z)/(20*second) : 1 (per copy)")
+        synapses.z = 1
+        b2.Network(source, target, synapses).run(2000 * ms, namespace={})
+        assert is_put_off() and synapses.z[0] == pytest.approx(np.exp(-0.1), abs=2e-5)

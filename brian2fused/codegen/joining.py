@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence, Set
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from brian2.core.variables import ArrayVariable
@@ -18,7 +18,14 @@ from ..dense.sums import DenseSum
 from .putting_off import backlog_of, unneeded
 from .step import Step
 
-Joined = tuple[list[Step], Step]  # some steps, and the one that does their work
+
+@dataclass(frozen=True)
+class Joined:
+    """The `whole` does the work of the `parts`, at the `place` of one of them."""
+
+    parts: list[Step]
+    place: Step
+    whole: Step
 
 
 def _member(step: Step, synapses: Any) -> Member | None:
@@ -62,20 +69,27 @@ def _in_one_pass(
     if len(group) < 2 or not gains_from_a_pass(synapses, chosen):
         return None
     kernel = OnePass(synapses, chosen, _private(steps, group, kept), group[-1].owner.clock)
-    return group, Step(group[-1].owner, kernel)
+    return Joined(group, group[-1], Step(group[-1].owner, kernel))
 
 
 def _with_backlog(
     steps: list[Step], members: dict[Step, Member], synapses: Any, kept: Set[ArrayVariable], earlier: Sequence[Step]
 ) -> Joined | None:
-    """A pass that can be put off."""
+    """A pass that can be put off. It runs at the place of its last sum, as neurons may move before its updates."""
     group = {step: members[step] for step in unneeded(members, [*earlier, *steps])}
-    sums = {variable for step in group if step.is_sum for variable in step.writes}
-    if len(group) < 2 or sums != _private(steps, list(group), kept):
+    sums = [step for step in group if step.is_sum]
+    if not sums or {variable for step in sums for variable in step.writes} != _private(steps, list(group), kept):
         return None
+    end = steps.index(sums[-1]) + 1
+    late, others = ([step for step in steps[end:] if (step in group) == wanted] for wanted in (True, False))
+    if any(step.conflicts_with(other) for step in late for other in others if steps.index(other) < steps.index(step)):
+        return None
+    steps = [*steps[:end], *late, *others]
     found = _in_one_pass(steps, group, synapses, kept)
-    backlog = backlog_of(group, synapses, [*earlier, *steps]) if found and found[0] == list(group) else None
-    return None if found is None or backlog is None else (found[0], replace(found[1], backlog=backlog))
+    if found is None or found.parts != list(group):
+        return None
+    backlog = backlog_of(group, synapses, [*earlier, *steps])
+    return None if backlog is None else Joined(list(group), sums[-1], replace(found.whole, backlog=backlog))
 
 
 def _in_strips(
@@ -90,7 +104,7 @@ def _in_strips(
         if step.is_sum and step.owner.side == "synapse" and _can_wait(step, steps, [last]):
             kernel, group = DenseKernel(step.owner), [step, last]
             if kernel.write_mean_and_update(update.name, update.code, bool(_private(steps, group, kept))):
-                return group, Step(last.owner, kernel)
+                return Joined(group, last, Step(last.owner, kernel))
     return None
 
 
@@ -108,7 +122,7 @@ def joined(steps: list[Step], kept: Set[ArrayVariable], earlier: Sequence[Step] 
             if found is None:
                 members.popitem()
                 continue
-            group, whole = found
-            steps = [whole if step is group[-1] else step for step in steps if step not in group[:-1]]
-            members = {step: member for step, member in members.items() if step not in group}
+            steps = [found.whole if step is found.place else step for step in steps]
+            steps = [step for step in steps if step not in found.parts]
+            members = {step: member for step, member in members.items() if step not in found.parts}
     return steps

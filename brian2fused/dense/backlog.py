@@ -122,8 +122,12 @@ class _CatchUp(_OnNotes):
         self.of_inputs = {
             state: self.scratch("left_of_input", LONGEST * len(self.inputs) * self.post) for state in self.states
         }
+        self.overflows = self.scratch("overflows", self.post)  # NaN where what is left is not finite, and else 0
         wait = "bf::barrier(context, parts);"
-        self.lines += self.for_each_copy([*self._backwards(), wait, *self._carry(), wait, self._add_inputs(), wait])
+        at_once = nest(
+            f"if (bf::is_zero({self.overflows}, {self.post})) {{", [*self._carry(), wait, self._add_inputs()]
+        )
+        self.lines += self.for_each_copy([*self._backwards(), wait, *at_once, *nest("else {", self._replay()), wait])
 
     def _reaching(self, state: ArrayVariable) -> list[ArrayVariable]:
         """The states on whose earlier values one depends, with itself."""
@@ -132,22 +136,32 @@ class _CatchUp(_OnNotes):
             found |= more
         return [each for each in self.changes if each in found]
 
+    def _coefficients(self) -> list[str]:
+        """The factors of step ``k``, for the post-synaptic neurons from ``j`` on."""
+        factors = self.notes.factors
+        uniform = [f"const auto {each.name} = *({self.at(each, 'k')});" for each in factors["uniform"]]
+        return uniform + [f"const auto {each.name} = bf::load({self.at(each, 'k')} + j);" for each in factors["post"]]
+
     def _backwards(self) -> list[str]:
         """Works out what is left of the inputs in each step, and of the states before the first."""
-        vector, factors = f"bf::Vector<{self.real_type}>", self.notes.factors
-        step = [f"const auto {each.name} = *({self.at(each, 'k')});" for each in factors["uniform"]]
-        step += [f"const auto {each.name} = bf::load({self.at(each, 'k')} + j);" for each in factors["post"]]
+        vector = f"bf::Vector<{self.real_type}>"
+        first, step, last = [f"{vector} overflow{{}};"], self._coefficients(), []
         step += [f"const auto {left}later = {left}now;" for left in self.of_states.values()]
         for (state, cause), left in self.of_states.items():
-            step += [f"{left}now += {term};" for term in self._through(state, cause)]
+            first.append(f"auto {left}now = bf::splat<{vector}>({int(state is cause)});")
+            last += [f"bf::store({left} + j, {left}now);", f"overflow += {left}now * 0;"]
+            change = " + ".join(self._through(state, cause))
+            if change and state is cause:
+                first.append(f"{vector} {left}lost{{}};")
+                step.append(f"bf::add_carefully({left}now, {left}lost, {change});")
+            elif change:
+                step.append(f"{left}now += {change};")
         for state, (number, factor) in itertools.product(self.states, enumerate(self.inputs)):
-            place = f"{self.of_inputs[state]} + (k * {len(self.inputs)} + {number}) * {self.post} + j"
-            step.append(f"bf::store({place}, {' + '.join(self._through(state, factor)) or vector + '{}'}, n);")
-        each = [
-            *(f"auto {left}now = bf::splat<{vector}>({int(s is c)});" for (s, c), left in self.of_states.items()),
-            *nest("for (int64_t k = context->noted - 1; k >= 0; k--) {", step),
-            *(f"bf::store({left} + j, {left}now);" for left in self.of_states.values()),
-        ]
+            left, place = self.fresh("left"), f"(k * {len(self.inputs)} + {number}) * {self.post} + j"
+            step.append(f"const auto {left} = {' + '.join(self._through(state, factor)) or vector + '{}'};")
+            step += [f"bf::store({self.of_inputs[state]} + {place}, {left}, n);", f"overflow += {left} * 0;"]
+        each = [*first, *nest("for (int64_t k = context->noted - 1; k >= 0; k--) {", step), *last]
+        each.append(f"bf::store({self.overflows} + j, overflow, n);")
         return self.along(f"bf::share({self.post}, part, parts)", f"bf::share({self.post}, part + 1, parts)", each)
 
     def _through(self, state: ArrayVariable, cause: ArrayVariable | Factor) -> list[str]:
@@ -191,3 +205,24 @@ class _CatchUp(_OnNotes):
         )
         rows = f"{self.at(self.inputs[0], '0')}, context->noted * {len(self.inputs)}"
         return f"{kind}::add({rows}, {{{', '.join(targets)}}}, part, parts);"
+
+    def _replay(self) -> list[str]:
+        """Takes the steps one by one. A state may stay 0 while what would be left of it grows beyond all numbers."""
+        now: dict[ArrayVariable | Factor, str] = {state: self.fresh("now") for state in self.changes}
+        now |= {factor: f"*({self.at(factor, 'k')} + i)" for factor in self.inputs}
+        first = [f"auto {now[state]} = {start}[b * {self.pre} + i];" for state, start in self.starts.items()]
+        step, moves, last = self._coefficients(), [], []
+        for state, change in self.changes.items():
+            terms = " + ".join(f"({coefficient}) * {now[cause]}" for cause, coefficient in change.items())
+            step.append(f"const auto {now[state]}change = {terms or 0};")
+            moves.append(f"{now[state]} += {now[state]}change;")
+        for state in self.states:
+            place, end = f"{self._in_copy(state)} + i * {self.post} + j", now[state]
+            start = value = f"bf::load({place}, n)"
+            if self._is_mean(state):  # the first copy starts with all of it
+                start = f"b == 0 ? {value} * {self.batch} : decltype({value}){{}}"
+                end = f"(b == 0 ? decltype({value}){{}} : {value}) + {end} * {self._share(state)}"
+            first.append(f"auto {now[state]} = {start};")
+            last.append(f"bf::store({place}, {end}, n);")
+        each = [*first, *nest("for (int64_t k = 0; k < context->noted; k++) {", [*step, *moves]), *last]
+        return nest(shared_for("i", self.pre), self.along(0, self.post, each))

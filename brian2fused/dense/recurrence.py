@@ -7,6 +7,7 @@ for all synapses onto a neuron.
 from __future__ import annotations
 
 import ast
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -47,6 +48,12 @@ def _added(first: Form, second: Form) -> Form:
 
 def _parsed(expression: str) -> ast.expr:
     return ast.parse(expression.strip(), mode="eval").body
+
+
+def _multiplied(node: ast.expr) -> list[ast.expr]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+        return [*_multiplied(node.left), *_multiplied(node.right)]
+    return [node]
 
 
 def _with_names(node: ast.expr, replaced: Callable[[str], ast.expr]) -> ast.expr:
@@ -166,10 +173,12 @@ class Recurrence:
                 return self._forms[name]
             case _ if is_coefficient(node):  # on its own it might nearly cancel another term, as in v_pre - v_post
                 raise NotLinear
-            case ast.BinOp(left=left, op=ast.Mult(), right=right) if is_coefficient(left):
-                return _scaled(self._form(right), self._factor(left).name)
-            case ast.BinOp(left=left, op=ast.Mult(), right=right) if is_coefficient(right):
-                return _scaled(self._form(left), self._factor(right).name)
+            case ast.BinOp(op=ast.Mult()) if any(map(is_coefficient, parts := _multiplied(node))):
+                others = [part for part in parts if not is_coefficient(part)]
+                form = self._form(functools.reduce(lambda left, right: ast.BinOp(left, ast.Mult(), right), others))
+                for part in filter(is_coefficient, parts):
+                    form = _scaled(form, self._factor(part).name)
+                return form
             case ast.BinOp(left=left, op=ast.Div(), right=right) if is_coefficient(right):
                 return _scaled(self._form(left), self._factor(ast.BinOp(ast.Constant(1.0), ast.Div(), right)).name)
             case ast.UnaryOp(op=ast.USub(), operand=operand):

@@ -4,6 +4,19 @@
 
 namespace bf {
 
+template <class T> BF_INLINE bool is_zero(const T* values, int64_t size) {
+    for (int64_t k = 0; k < size; k += LANES<T>)
+        if (bits(load(values + k, size - k < LANES<T> ? size - k : LANES<T>) != 0)) return false;
+    return true;
+}
+
+// Kahan's sum. A slow decay from 1 would otherwise be rounded the same way in every step of every backlog.
+template <class V> BF_INLINE void add_carefully(V& sum, V& lost, V term) {
+    const V before = sum, added = term + lost;
+    sum += added;
+    lost = added - (sum - before);
+}
+
 // For each of some targets, c[PRE × POST] += scale · the sum of the outer products of the rows of a and b.
 template <class T, int PRE, int POST, int MOST_ROWS> struct CatchingUp {
     static constexpr int L = LANES<T>;
@@ -23,12 +36,6 @@ template <class T, int PRE, int POST, int MOST_ROWS> struct CatchingUp {
     }
 
   private:
-    static BF_INLINE bool is_zero(const T* values, int64_t size) {
-        for (int64_t k = 0; k < size; k += L)
-            if (bits(load(values + k, size - k < L ? size - k : L) != 0)) return false;
-        return true;
-    }
-
     // For an a of spikes.
     template <int COUNT> static BF_INLINE void one_by_one(const T* a, int rows, const Target (&targets)[COUNT], int64_t first, int64_t end) {
         for (int64_t k = 0; k < rows; k++, a += PRE)
