@@ -52,7 +52,7 @@ class Recurrent(Runs):
         losses = scores(self.run([job(choice, TUNING_SEED) for choice in choices.values()]), "test_loss")
         best = list(choices)[int(np.argmin(losses))]
         results = self.run([job(choices[best], seed) for seed in SEEDS])
-        tuned = f"{best} (loss {min(losses):.2g})"
+        tuned = f"{best} (loss {min(losses):.3g})"
         return [name, tuned, each_seed(results, metric, ".1%" if metric == "test_accuracy" else ".2g")]
 
     def evidence(self) -> None:
