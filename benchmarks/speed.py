@@ -19,6 +19,7 @@ from neuron_models import PROSPECTIVE
 from plasticity import BP
 from protocols import cartpole, figures, teacher_student
 
+from .release import RELEASE, ROOT, copy_release
 from .timers import (
     Timer,
     handover_timer,
@@ -32,8 +33,6 @@ from .timers import (
 )
 from .workloads import WORKLOADS, student
 
-ROOT = Path(__file__).parents[1]
-RELEASE = "bb260e4"
 LARGEST_STOCK = 6_000_000  # synapses times batch; beyond this a stock run takes minutes to set up
 SPARSE = [(2000, 1, 0.02), (2000, 50, 0.02), (300, 1, 0.09), (300, 50, 0.09), (300, 1, 0.11), (300, 50, 0.11)]
 NEAR_NANOSECONDS = 120  # cores that share a cache hand over a line faster than this
@@ -78,9 +77,7 @@ def _trial_times(checkout: Path) -> dict[str, float]:
 
 def beside_release(folder: Path, rounds: int) -> None:
     """`trials` and `predict`, here and in a copy of the release that git makes."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
-    folder.mkdir()
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    copy_release(folder)
     measured = [(_trial_times(folder), _trial_times(ROOT)) for _ in range((rounds + 1) // 2)]
     rows = [["µs per trial", RELEASE, "Now", "Gain", "Now, vs training"]]
     for work in ("training", "predict"):
