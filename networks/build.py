@@ -12,7 +12,7 @@ from neuron_models.editing import as_text, substitute
 from . import stability
 from .circuit import Circuit
 from .graph import Graph, Node, Role
-from .input_layer import InputLayer
+from .input_layer import BiasUnit, InputLayer
 from .layer import Layer
 from .learner import Learner
 from .memory_layer import MemoryLayer, derive
@@ -58,18 +58,20 @@ class LayeredNetwork:
 
     def _build(self) -> None:
         circuit, graph = self.circuit, self.graph
-        self.traces = {node: derive(circuit, node) for node in graph.nodes if node.role is Role.MEMORY}
+        self.derived = {node: derive(circuit, node) for node in graph.nodes if node.role is Role.MEMORY}
         self.built = {node: self._layer(node) for node in graph.nodes}
-        self._synapses = [Synapses(edge, self.built, self.traces, self.learner) for edge in graph.edges]
-        self._direct = [Synapses(edge, self.built, self.traces, self.learner) for edge in graph.direct]
+        self._synapses = [Synapses(edge, self.built, self.derived, self.learner) for edge in graph.edges]
+        self._direct = [Synapses(edge, self.built, self.derived, self.learner) for edge in graph.direct]
         self._memories = [layer for layer in self.built.values() if isinstance(layer, MemoryLayer)]
         for memory in self._memories:
             memory.attach([layer for layer in self.built.values() if memory.node in layer.node.shows])
 
     def _layer(self, node: Node) -> Layer:
         if node.role is Role.MEMORY:
-            return MemoryLayer(self.circuit, self.graph, node, self.traces[node], self.learner)
-        return (NeuronLayer if node.has_neurons else InputLayer)(self.circuit, self.graph, node, self.traces)
+            return MemoryLayer(self.circuit, self.graph, node, self.derived[node], self.learner)
+        if node.role is Role.CONSTANT:
+            return BiasUnit(self.circuit, self.graph, node)
+        return (NeuronLayer if node.has_neurons else InputLayer)(self.circuit, self.graph, node, self.derived)
 
     def _into(self, layer: Layer) -> list[Synapses]:
         return [each for each in self._synapses if each.target is layer]

@@ -178,7 +178,7 @@ def _of_axon(graph: Graph, node: Node) -> Iterator[str]:
 
 
 def _of_traces(network: LayeredNetwork) -> Iterator[str]:
-    for node, traces in network.traces.items():
+    for node, traces in network.derived.items():
         if set(traces.effects["w"]) == {"0"}:
             yield (
                 f"Nothing that f drives in '{node.model.name}' neurons reaches u, so the readout does not see the "

@@ -1,6 +1,8 @@
 """What layers of every role have in common: the ports that synapses use, and what an experiment can do to them.
 
-`InputLayer`, `NeuronLayer` and `MemoryLayer` each add the parts of their role, and then build the group.
+Each role has a subclass, whose `__init__` goes through the same stages. It adds the task and the neuron, which settles
+the ports `sent` and `outgoing`. Then it adds the rules, which read those. Once all parts are named, it adds the
+network's own lines, and builds the group.
 """
 
 from __future__ import annotations

@@ -21,12 +21,12 @@ from .circuit import Circuit
 from .compartments import dynamics_of
 from .graph import Graph, Node
 from .layer import Layer
-from .layer_rules import add_rule_part
 from .learner import Learner
+from .learning_parts import add_rule_part
 from .requests import add_requested
 from .rule_lines import inlets, role_lines, total
 from .scope import Scope
-from .showing import Showing, error_inlets
+from .viewers import Viewers, error_inlets
 
 
 def derive(circuit: Circuit, node: Node) -> Sensitivities:
@@ -168,7 +168,7 @@ class MemoryLayer(Layer):
         self.circuit.same_in_all_copies |= {f"{self.name}.{name}" for name in self._learned}
 
     def attach(self, viewers: Sequence[Layer]) -> None:
-        self._showing = Showing(self, viewers)
+        self._viewers = Viewers(self, viewers)
 
     # --- The order of a step ---
 
@@ -184,12 +184,12 @@ class MemoryLayer(Layer):
         self.schedule_start("restart")
         if self._learner is not None and self.node.model.limits:
             self.circuit.every_step(self.group, "keep_stable", self._limits(), "forward")
-        self.circuit.every_step(self.group, "show", code_of(self._showing.statements), "forward")
+        self.circuit.every_step(self.group, "show", code_of(self._viewers.statements), "forward")
 
     def schedule_errors(self) -> None:
         circuit = self.circuit
         circuit.place("evaluate", self.group.subexpression_updater)
-        for group, name in self._showing.stored_errors:
+        for group, name in self._viewers.stored_errors:
             circuit.every_step(group, name, f"{name} = delta", "backward")
         if "delta" in self._gathering:
             statements = [("delta", self._gathering["delta"].expr.code)]

@@ -11,12 +11,12 @@ from neuron_models.editing import as_equations, as_text, changed, fresh, identif
 from neuron_models.parsing import parse
 from plasticity.rule import summed_onto
 
-from .axon import NO_GAIN, add_axon, through_axon
+from .axon import Axon, axon_of
 from .circuit import Circuit
 from .compartments import dynamics_of
 from .graph import Graph, Node, Role
 from .layer import Layer
-from .layer_rules import Traces, add_rule, add_what_memories_need
+from .learning_parts import Derived, add_rule, add_what_memories_need
 from .requests import add_requested, is_requested
 from .rule_lines import PRESENT_RATE, inlets, reads_present_rate, total
 
@@ -24,24 +24,24 @@ SEEN_AS_REAL = ("cost", "slope")  # in a complex network, these see the real par
 
 
 class NeuronLayer(Layer):
-    def __init__(self, circuit: Circuit, graph: Graph, node: Node, traces: Traces) -> None:
+    def __init__(self, circuit: Circuit, graph: Graph, node: Node, derived: Derived) -> None:
         super().__init__(circuit, graph, node)
-        self._is_output, self._axon_gain = node.role is Role.OUTPUT, NO_GAIN
+        self._is_output = node.role is Role.OUTPUT
         self.rate_inlets["basal"] = inlets("basal", graph.arriving(node), "post")
         if graph.symmetric and graph.returning(node):
             self.rate_inlets["top_down"] = inlets("top_down", graph.returning(node), "pre")
         if self._is_output:  # the loss must not hear a silenced neuron either
             self.activation = self.heard(self.activation)
         self.add_task(self._loss_and_target(), "y", "cost", "cost_slope")
-        neuron = self._add_neuron()
+        neuron, axon = self._add_neuron()
         if not self._is_output:
             self.silence_ports()
         add_rule(self, neuron)
-        add_what_memories_need(self, traces)
+        add_what_memories_need(self, derived)
 
         self.name_parts(self.common_names() | ({PRESENT_RATE} if reads_present_rate(node) else set()))
         self.lines += self._rate_lines()
-        self.lines += self._slope_lines() if node.has_errors else []
+        self.lines += self._slope_lines(axon) if node.has_errors else []
         add_requested(self)
         self._build()
         self.note_written_lines()
@@ -60,18 +60,20 @@ class NeuronLayer(Layer):
             lines = as_equations(without(lines, ["cost_slope"]), Equations([changed(lines["cost_slope"], code=code)]))
         return as_equations(lines, as_text(self.node.equations))
 
-    def _add_neuron(self) -> Compartment:
-        node, model, axon = self.node, self.node.model, None
-        values = model.draw_values(node.size, self.rng)
+    def _add_neuron(self) -> tuple[Compartment, Axon | None]:
+        model = self.node.model
+        values = model.draw_values(self.node.size, self.rng)
         neuron = Compartment.of(model, values, self.circuit.dt)
-        if node.axon is not None:
-            axon, self._axon_gain = add_axon(self, values, neuron)
+        axon = None if self.node.axon is None else axon_of(self, values, neuron)
         voltage = dynamics_of(neuron, self.shape, self.rng, self.graph.start)
         voltage = voltage.renamed({"xi": fresh("xi_u", voltage.equations.identifiers)})
-        dynamics, provides = (voltage, ["u"]) if axon is None else (voltage.joined(axon), ["u", "sent"])
-        self.add_dynamics("neuron", dynamics, provides, self._axon_gain, *model.codes)
+        if axon is None:
+            self.add_dynamics("neuron", voltage, ["u"], *model.codes)
+        else:
+            self.add_dynamics("neuron", voltage.joined(axon.dynamics), ["u", "sent"], axon.gain, *model.codes)
+            self.sent, self.outgoing = axon.ports(self.sent)
         self.spiking = model if model.threshold is not None else None
-        return neuron
+        return neuron, axon
 
     def _rate_lines(self) -> list[str]:
         """The input `f` as the sum of all that arrives, and the rate."""
@@ -84,7 +86,7 @@ class NeuronLayer(Layer):
         stored = "" if self._is_output else " (constant over dt)"
         return [*lines, f"f = {' + '.join(inputs)} : 1", f"r = {self.activation} : 1{stored}"]
 
-    def _slope_lines(self) -> list[str]:
+    def _slope_lines(self, axon: Axon | None) -> list[str]:
         """`slope` is the derivative of what the layer sends by its voltage. At the output, the loss's slope has it."""
         model, slope = self.node.model, derivative(self.activation, "u")
         if model.surrogate and not self._is_output:
@@ -94,7 +96,7 @@ class NeuronLayer(Layer):
                     "layers. In a hidden layer, give the slope of the rate against f, as in surrogate='int(f > 0)'."
                 )
             slope = self.scope.translate("neuron", model.surrogate)
-        slope = through_axon(self, slope, self._axon_gain)
+        slope = slope if axon is None else axon.slope(slope, self.scope)
         if not self._is_output:
             return [f"slope = {self.heard(slope)} : 1"]
         return ["slope = 1 : 1", *([f"sending_slope = {slope} : 1"] if is_requested(self, "sending_slope") else [])]

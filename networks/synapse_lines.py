@@ -9,7 +9,6 @@ from brian2 import Equations
 from brian2fused import DenseSynapses
 from brian2fused.dense.synapses import gains_from_a_list
 from neuron_models.complex_numbers import imaginary, split_complex
-from neuron_models.derivative import change_of
 from neuron_models.editing import (
     as_equations,
     changed,
@@ -21,11 +20,8 @@ from neuron_models.editing import (
     without,
     without_flag,
 )
-from neuron_models.parsing import parse
 from neuron_models.sensitivities import Sensitivities
 from neuron_models.values import Value, drawn
-from plasticity import rtrl
-from plasticity.rule import FORWARD
 
 from .circuit import DEFAULT_SIGNALS
 from .graph import Edge
@@ -34,6 +30,7 @@ from .learner import Learner
 from .lifetimes import gated
 from .rule_lines import PRESENT_RATE, reads_present_rate
 from .scope import Part, Scope
+from .synapse_rule import rule_on, with_traces
 from .weights import Limits
 from .written import Written
 
@@ -68,83 +65,47 @@ class SynapseLines:
         self.sensitivities, self.learner = sensitivities, learner
         self.kind = "memory_rule" if edge.keeps_traces else "rule"
         self.weights = [] if edge in self.graph.direct else ["w", "w_im"] if edge.target.is_complex else ["w"]
-        self._choose_lines()
-        has_traces = edge.keeps_traces or bool(flagged(self._lines, "per copy"))
+        own = rule_on(edge, source, target, learner is not None)
+        has_traces = edge.keeps_traces or bool(flagged(own.lines, "per copy"))
         self.is_listed = gains_from_a_list(edge.shape, limits.density, has_traces)
         self.is_masked = limits.present is not None and not self.is_listed
+        self._own = own if sensitivities is None else with_traces(own, edge, source, target, sensitivities)
         self.scope = self._scope()
-        self.equations = self._equations()
-        drawn_by_rule = enumerate(self.rule.random if self.rule else ())
-        self.random = {place: self.scope.name("rule", name) for place, name in drawn_by_rule if name in self._lines}
-        self.saved += self.random.values()
+
+        rates = self._rate_lines()
+        self.carrying = {*rates.names, imaginary(next(iter(rates), ""))}
+        equations = self._as_written(rates)
+        learned = equations.diff_eq_names - {*flagged(equations, "per copy"), *self.weights}
+        self.traces = self._cleared(equations)
+        self.equations = self._with_optimiser(self._held_in_tests(equations, learned))
+        self.moves = any(weight in self.equations.diff_eq_names for weight in self.weights)
+        random = enumerate(self.rule.random if self.rule else ())
+        self.random = {place: self.scope.name("rule", name) for place, name in random if name in self._own.lines}
+        self.saved = [*self.weights, *sorted(learned), *self.random.values()]
 
     def written(self, group: DenseSynapses) -> list[Written]:
         """The user's lines among them, so that an error can quote those."""
         found = []
         if self.rule is not None:
-            found.append(Written(self.kind.replace("_", " "), self._lines, self._names("rule"), group))
-        if self._descends:
+            found.append(Written(self.kind.replace("_", " "), self._own.lines, self._names("rule"), group))
+        if self._own.descends:
             found.append(Written("optimiser", self.scope.parts["optimiser"].equations, self._names("optimiser"), group))
         return found
 
-    def _choose_lines(self) -> None:
-        """`_sums` has the variable onto which each sum goes, and `_lines` the rule's lines that run here."""
-        rule, edge = self.rule, self.edge
-        lines = Equations("") if rule is None else rule.synaptic if self.weights else parse(rule.direct)
-        self._forward = next((name for name in FORWARD if name in lines and self.weights and not edge.is_bias), None)
-        self._sums = {}
-        for name in flagged(lines, "summed"):
-            layer, side = (self.source, "pre") if name.endswith("_pre") else (self.target, "post")
-            if (name, edge) in layer.rule_inlets and not edge.keeps_traces:
-                self._sums[name] = f"{layer.scope.name('rule', layer.rule_inlets[name, edge])}_{side}"
-        taken = [*self._sums, *filter(None, [self._forward])]
-        lines = without(lines, set(flagged(lines, "summed")) - {*taken})
-        if self.weights and not edge.connection.plastic:
-            lines = only(lines, {*taken, *reads(without(lines, ["w"]), taken, through_states=True)} - {"w"})
-        elif self.graph.optimiser is None:
-            lines = without(lines, ["w"])
-        self._lines = without(lines, {"w"} & lines.parameter_names)
-        descends = rule is not None and rule.uses_optimiser and "grad" in lines and bool(self.weights)
-        self._descends = descends and self.learner is not None
-        if self._descends and "grad" in lines.subexpr_names and not lines["grad"].flags:  # one for all copies
-            averaged = Equations([changed(lines["grad"], flags=["batch mean"])])
-            self._lines = as_equations(without(self._lines, ["grad"]), averaged)
-
-    def _trace_lines(self) -> Equations:
-        """A memory's eligibility traces, and the errors that it passes down, in the names of the two layers."""
-        edge, lines = self.edge, Equations("")
-        if self.sensitivities is None or self.rule is None:
-            return lines
-        own = self.sensitivities
-        if "eligibility" in self._lines.identifiers - self.rule.names:
-            lines = as_equations(own.synapse, rtrl.eligibility(own))
-            self._lines = rtrl.for_both_parts(own, self.rule, self._lines)
-        if ("feedback_pre", edge) in self.source.rule_inlets:
-            inlet = f"{self.source.scope.name('rule', self.source.rule_inlets['feedback_pre', edge])}_pre"
-            lines = as_equations(lines, f"{inlet} = {rtrl.feedback_through_memory(own)} : 1 (summed)")
-        names = {f"{name}_post": f"{self.target.scope.name('neuron', name)}_post" for name in own.names}
-        names |= {f"{name}_pre": f"{name}_for{edge.target.tag}_pre" for name in own.source}
-        if self._forward and "eligibility" in lines:  # driven by what w adds to the rule's own sum, unless it is flat
-            code = dict(self._lines.get_substituted_expressions(include_subexpressions=True))[self._forward].code
-            self._lines = as_equations(self._lines, f"forward_by_w = {change_of(code, {'w': '1.0'}) or 'r_pre'} : 1")
-            names["r_pre"] = "forward_by_w"
-        return rename(lines, {"r_pre": f"{self.source.sent}_pre"} | names)
-
     def _scope(self) -> Scope:
-        traces, parts = self._trace_lines(), []
-        self._passing = only(traces, flagged(traces, "summed"))
-        if len(traces):
-            parts.append(Part("traces", without(traces, self._passing.names), provides=["eligibility"]))
+        derived, lines, parts = self._own.derived, self._own.lines, []
+        if len(derived):
+            parts.append(Part("traces", without(derived, flagged(derived, "summed")), provides=["eligibility"]))
         if self.rule is not None:
-            own = without(self._lines, flagged(self._lines, "summed"))
-            values = self._drawn(self.rule.parameters, "rule")
-            parts.append(Part("rule", own, values, ("w", "grad", "grad_im"), also_uses=self._lines.identifiers))
+            values, provides = self._drawn(self.rule.parameters, "rule"), ("w", "grad", "grad_im")
+            stored = without(lines, flagged(lines, "summed"))
+            parts.append(Part("rule", stored, values, provides, also_uses=lines.identifiers))
         parts.append(Part("task", values=self._drawn(self.graph.parameters, "task")))
         if self.learner is not None:
-            moved = {weight: weight.replace("w", "grad") for weight in self.weights if self._descends}
+            moved = {weight: weight.replace("w", "grad") for weight in self.weights if self._own.descends}
             parts.append(self.learner.part(self._drawn(self.learner.optimiser.parameters, "optimiser"), **moved))
         common = COMMON | (COMPLEX if self.edge.target.is_complex else set())
-        return Scope(parts, common | ({"eligibility"} if "eligibility" in traces else set()), self.circuit.shared)
+        return Scope(parts, common | ({"eligibility"} & derived.names), self.circuit.shared)
 
     def _drawn(self, parameters: Mapping[str, Value], kind: str) -> dict[str, Value]:
         return drawn(parameters, self.edge.shape, self.circuit.rng(f"{self.edge.name} {kind}"))
@@ -170,10 +131,10 @@ class SynapseLines:
             return Equations("")
         inlet = "bias" if edge.is_bias else target.rate_inlets["basal"][edge]
         code = f"w*{source.sent}_pre"
-        if self._forward is not None:
+        if self._own.forward is not None:
             names = self._names("rule") | {"r_pre": f"{source.sent}_pre"}
             names |= {"r_post": f"{PRESENT_RATE}_post"} if reads_present_rate(edge.target) else {}
-            code = self._masked(substitute(self._showing_r_post(self._forward), names))
+            code = self._masked(substitute(self._showing_r_post(self._own.forward), names))
         lines = as_equations(f"{inlet}_post = {code} : 1 (summed)")
         if edge in source.rate_inlets.get("top_down", {}):
             lines = as_equations(
@@ -187,7 +148,7 @@ class SynapseLines:
 
     def _showing_r_post(self, name: str) -> str:
         """A line's expression, with the plain lines through which it reads `r_post` written out."""
-        lines = self._lines
+        lines = self._own.lines
         plain = (other for other in lines[name].identifiers & lines.subexpr_names if not lines[other].flags)
         inner = {other: f"({self._showing_r_post(other)})" for other in plain if "r_post" in reads(lines, [other])}
         return substitute(lines[name].expr.code, inner)
@@ -195,29 +156,29 @@ class SynapseLines:
     def _masked(self, code: str) -> str:
         return f"({code})*present" if self.is_masked else code
 
-    def _equations(self) -> Equations:
-        rates = self._rate_lines()
-        self.carrying = {*rates.names, imaginary(next(iter(rates), ""))}
-        model = [rates]
+    def _as_written(self, rates: Equations) -> Equations:
+        """The lines of the rates, the traces and the rule, in the synapses' names."""
+        own, model = self._own, [rates]
         if "traces" in self.scope.parts:
-            model += [self.scope.equations_of("traces"), self._passing]
+            model += [self.scope.equations_of("traces"), only(own.derived, flagged(own.derived, "summed"))]
         if self.rule is not None:
             names = self._names("rule")
             model.append(rename(self.scope.parts["rule"].equations, names))
-            for name, inlet in self._sums.items():
-                line = self._lines[name]
+            for name, inlet in own.sums.items():
+                line = own.lines[name]
                 model.append(Equations([changed(line, inlet, self._masked(substitute(line.expr.code, names)))]))
         equations = as_equations(*model)
-        if self.edge.target.is_complex:
-            equations = self._in_parts(equations)
-        persistent = flagged(equations, "persistent")
-        traces = [name for name in flagged(equations, "per copy") if name in equations.diff_eq_names]
-        learned = equations.diff_eq_names - {*traces, *self.weights}
-        self.saved = [*self.weights, *sorted(learned)]
+        return self._in_parts(equations) if self.edge.target.is_complex else equations
+
+    def _cleared(self, equations: Equations) -> list[str]:
         lasting = set() if self.sensitivities is None else self.sensitivities.lasting
-        self.traces = [name for name in traces if name not in {*persistent, *lasting, *map(imaginary, lasting)}]
+        kept = {*flagged(equations, "persistent"), *lasting, *map(imaginary, lasting)}
+        return [name for name in flagged(equations, "per copy") if name in equations.diff_eq_names - kept]
+
+    def _held_in_tests(self, equations: Equations, learned: set[str]) -> Equations:
+        """The states of an absent synapse stand still too."""
         equations = gated(gated(without_flag(equations, "persistent"), learned), self.weights, "plastic")
-        return self._with_optimiser(gated(equations, learned, "present") if self.is_masked else equations)
+        return gated(equations, learned, "present") if self.is_masked else equations
 
     def _in_parts(self, equations: Equations) -> Equations:
         """Real equations for complex weights. The traces of a neuron that is not holomorphic are real already."""
@@ -237,5 +198,4 @@ class SynapseLines:
             if w in moves and w in equations
         ]
         equations = as_equations(without(equations, moves.names), without(moves, equations.names), Equations(both))
-        self.moves = any(weight in equations for weight in self.weights)
         return as_equations(equations, *(f"{weight} : 1" for weight in self.weights if weight not in equations))

@@ -22,8 +22,8 @@ from neuron_models.values import as_array
 
 from .graph import Edge, Node
 from .layer import Layer
-from .layer_rules import Traces
 from .learner import Learner
+from .learning_parts import Derived
 from .synapse_lines import SynapseLines
 from .weights import Limits, feedback_weights, starting_weights
 
@@ -37,12 +37,12 @@ class Synapses:
             synapse.
     """
 
-    def __init__(self, edge: Edge, layers: Mapping[Node, Layer], traces: Traces, learner: Learner | None) -> None:
+    def __init__(self, edge: Edge, layers: Mapping[Node, Layer], derived: Derived, learner: Learner | None) -> None:
         self.edge, self.source, self.target, self.learner = edge, layers[edge.source], layers[edge.target], learner
         circuit = self.circuit = self.target.circuit
         self.graph, rng = self.target.graph, circuit.rng(f"{edge.name} mask")
         self.limits = Limits(edge.connection, edge.shape, rng, prefs.core.default_float_dtype)
-        self.lines = SynapseLines(edge, self.source, self.target, self.limits, traces.get(edge.target), learner)
+        self.lines = SynapseLines(edge, self.source, self.target, self.limits, derived.get(edge.target), learner)
         self._check_size()
         self._build()
         self._set_values()

@@ -42,7 +42,7 @@ def test_traces_that_are_put_off_are_stock_brians():
 
 
 def test_filters_of_spikes_are_put_off_with_the_traces_that_they_drive():
-    check(np.float32, 3, 35, 18, threads=2, **SPIKING)
+    check(np.float32, 3, 35, 18, threads=2, gradient="q_post*(a + b) - total/2", **SPIKING)
     assert "start_2_" in all_devices["fused"].source
 
 
@@ -67,6 +67,7 @@ def test_generated_traces(dtype, sizes, threads, sums):
         pytest.param({"first": "r_pre - a*(1 + q_pre**2)"}, marks=pytest.mark.slow),
         pytest.param({"gradient": "w*a*q_post"}, marks=pytest.mark.slow),
         pytest.param({"second": "total/100 - b"}, marks=pytest.mark.slow),
+        pytest.param({"gradient": "q_post*(a - total)"}, marks=pytest.mark.slow),
     ],
 )
 def test_other_traces_take_every_step(lines):
@@ -123,3 +124,32 @@ def test_a_slow_decay_keeps_its_digits():
         synapses.z = 1
         b2.Network(source, target, synapses).run(2000 * ms, namespace={})
         assert is_put_off() and synapses.z[0] == pytest.approx(np.exp(-0.1), abs=2e-5)
+
+
+def test_a_sum_that_feeds_a_filter_stays_before_the_traces_of_that_filter():
+    def script():
+        first = b2.NeuronGroup(16, "r = sin(t/ms + i) : 1 (constant over dt)")
+        middle, last = b2.NeuronGroup(16, "f : 1\ndp/dt = (f - p)/ms : 1", "euler"), b2.NeuronGroup(16, "g : 1")
+        feeding = DenseSynapses(first, middle, "f_post = w*r_pre : 1 (summed)\ndw/dt = r_pre*p_post/second : 1")
+        traced = DenseSynapses(middle, last, "g_post = p_pre : 1 (summed)\ndq/dt = (p_pre - q)/ms : 1 (per copy)")
+        feeding.w, traced.sums["g_post"].order = "0.01*index_pre", -2
+        b2.Network(first, middle, last, feeding, traced).run(10 * ms, namespace={})
+        return [traced.q[:]]
+
+    assert_agree(script)
+    assert "start_" in all_devices["fused"].source
+
+
+def test_an_integer_input_keeps_its_rounding_and_an_infinite_one_reaches_only_its_own_trace():
+    def script():
+        source, target = b2.NeuronGroup(16, "x : 1\nlevel : integer"), b2.NeuronGroup(16, "y : 1")
+        source.x = "i/15"
+        source.run_regularly("level = 3*x", when="end")
+        lines = "dz/dt = (level_pre - z)/ms : 1 (per copy)"
+        synapses = [DenseSynapses(source, target, lines + more) for more in ("", "\ndq/dt = log(x_pre)/ms : 1")]
+        with np.errstate(all="ignore"):
+            b2.Network(source, target, synapses).run(10 * ms, namespace={})
+        return [each.z[:] for each in synapses]
+
+    assert_agree(script)
+    assert all_devices["fused"].source.count("// catching up") == 2

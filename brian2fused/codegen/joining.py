@@ -72,6 +72,16 @@ def _in_one_pass(
     return Joined(group, group[-1], Step(group[-1].owner, kernel))
 
 
+def _drawn_forward(steps: list[Step], group: list[Step], place: Step) -> list[Step] | None:
+    """With those of the group that come after a `place` right behind it; or None, if that changes the result."""
+    end = steps.index(place) + 1
+    late, others = [step for step in steps[end:] if step in group], [step for step in steps[end:] if step not in group]
+    for step in late:
+        if any(step.conflicts_with(other) for other in others if steps.index(other) < steps.index(step)):
+            return None
+    return [*steps[:end], *late, *others]
+
+
 def _with_backlog(
     steps: list[Step], members: dict[Step, Member], synapses: Any, kept: Set[ArrayVariable], earlier: Sequence[Step]
 ) -> Joined | None:
@@ -80,11 +90,9 @@ def _with_backlog(
     sums = [step for step in group if step.is_sum]
     if not sums or {variable for step in sums for variable in step.writes} != _private(steps, list(group), kept):
         return None
-    end = steps.index(sums[-1]) + 1
-    late, others = ([step for step in steps[end:] if (step in group) == wanted] for wanted in (True, False))
-    if any(step.conflicts_with(other) for step in late for other in others if steps.index(other) < steps.index(step)):
+    if (reordered := _drawn_forward(steps, list(group), sums[-1])) is None:
         return None
-    steps = [*steps[:end], *late, *others]
+    steps = reordered
     found = _in_one_pass(steps, group, synapses, kept)
     if found is None or found.parts != list(group):
         return None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import replace
 from typing import Any
@@ -19,8 +18,10 @@ from .step import Step
 def _regular(steps: Sequence[Step]) -> list[Step]:
     """Without the steps before which the time loop catches up: those for Python, and resets of whole groups."""
     kernels = [step for step in steps if step.kernel is not None]
-    uneven = {space for step in kernels if not all(each.scalar for each in step.reads) for space in step.writes}
-    return [step for step in kernels if not step.only_observed and (step.events is None or step.events in uneven)]
+    # A threshold that reads only shared variables fires for all elements or for none, which is taken to be rare.
+    for_all_alike = [step for step in kernels if all(variable.scalar for variable in step.reads)]
+    rare_events = {variable for step in for_all_alike for variable in step.writes}
+    return [step for step in kernels if not step.only_observed and step.events not in rare_events]
 
 
 def unneeded(members: Mapping[Step, Member], steps: Sequence[Step]) -> list[Step]:
@@ -48,17 +49,30 @@ def _source_update(filtered: Set[ArrayVariable], last: Step, steps: Sequence[Ste
     return Update(writers[0].owner.name, "pre", code)
 
 
+def _with_filters(
+    found: Recurrence, members: Mapping[Step, Member], synapses: Any, steps: Sequence[Step]
+) -> Recurrence:
+    """Each pre-synaptic filter gives way to its input, which is cheaper if that is spikes."""
+    filtered: set[ArrayVariable] = set()
+    while further := found.input_arrays - filtered:
+        filtered |= further
+        try:
+            longer = Recurrence([*members.values(), _source_update(filtered, list(members)[-1], steps)], synapses.batch)
+        except NotLinear:
+            break
+        if len(longer.inputs) > len(found.inputs) or not gains_from_a_backlog(synapses, longer):
+            break
+        found = longer
+    return found
+
+
 def backlog_of(members: Mapping[Step, Member], synapses: Any, steps: Sequence[Step]) -> Backlog | None:
-    """For `unneeded` members. A pre-synaptic filter gives way to its input, which is cheaper if it is spikes."""
-    last, found = list(members)[-1], None
-    with contextlib.suppress(NotLinear):
-        found, filtered = Recurrence(list(members.values()), synapses.batch), set[ArrayVariable]()
-        while further := found.input_arrays - filtered:
-            filtered |= further
-            longer = Recurrence([*members.values(), _source_update(filtered, last, steps)], synapses.batch)
-            if len(longer.inputs) > len(found.inputs):
-                break
-            found = longer
-    if found is None or not gains_from_a_backlog(synapses, found):
+    """For `unneeded` members, if they are linear and gain from one."""
+    try:
+        found = Recurrence(list(members.values()), synapses.batch)
+    except NotLinear:
         return None
-    return Backlog(", ".join(step.owner.name for step in members), last.owner.clock, synapses, found)
+    if not gains_from_a_backlog(synapses, found):
+        return None
+    label, clock = ", ".join(step.owner.name for step in members), list(members)[-1].owner.clock
+    return Backlog(label, clock, synapses, _with_filters(found, members, synapses, steps))

@@ -66,7 +66,7 @@ class Step:
     @cached_property
     def reads(self) -> set[ArrayVariable]:
         if self.kernel is not None:
-            return self.kernel.reads
+            return self.kernel.reads | (self.backlog.note.reads if self.backlog else set())
         variables = (variable for each in self.owner.code_objects for variable in each.variables.values())
         return {variable for variable in variables if isinstance(variable, ArrayVariable)}
 

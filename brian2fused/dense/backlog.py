@@ -20,7 +20,7 @@ from .one_pass import NARROWEST
 from .operands import SynapseKernel, shared_for
 from .recurrence import Factor, Recurrence
 
-LONGEST = 64  # steps; as in driver.h
+LONGEST = 64  # steps; as in kernel.h
 MOST_INPUTS, MOST_STATES = 4, 8  # beyond these, catching up would take longer than the steps themselves
 
 
@@ -104,7 +104,12 @@ class _Note(_OnNotes):
 
 
 class _CatchUp(_OnNotes):
-    """What is *left* of a cause in a state is how much a unit of it, in some step, adds by the end of the backlog."""
+    """Step k takes the states x to ``x + A[k] x + B[k] r[k]``, where r are the inputs.
+
+    What is *left* of the states before step k, at the end of the backlog, is ``L[k] = L[k + 1] + L[k + 1] A[k]``, which
+    starts from the identity. So the states end at ``L[0] x + sum(L[k + 1] B[k] r[k])``. In the C++, ``now`` is L[k] and
+    ``later`` is L[k + 1].
+    """
 
     def __init__(self, label: str, clock: Any, notes: _Notes) -> None:
         super().__init__(label, clock, notes)
@@ -124,9 +129,10 @@ class _CatchUp(_OnNotes):
         }
         self.overflows = self.scratch("overflows", self.post)  # NaN where what is left is not finite, and else 0
         wait = "bf::barrier(context, parts);"
-        at_once = nest(
-            f"if (bf::is_zero({self.overflows}, {self.post})) {{", [*self._carry(), wait, self._add_inputs()]
-        )
+        inputs = f"{self.at(self.inputs[0], '0')}, context->noted * {len(self.inputs) * self.pre}"
+        is_finite = f"bf::is_zero({self.overflows}, {self.post}) && bf::is_finite({inputs})"
+        at_once = nest(f"if ({is_finite}) {{", [*self._carry(), wait, self._add_inputs()])
+        self.lines.append(f"static_assert(bf::LONGEST_BACKLOG == {LONGEST});")
         self.lines += self.for_each_copy([*self._backwards(), wait, *at_once, *nest("else {", self._replay()), wait])
 
     def _reaching(self, state: ArrayVariable) -> list[ArrayVariable]:
@@ -207,7 +213,7 @@ class _CatchUp(_OnNotes):
         return f"{kind}::add({rows}, {{{', '.join(targets)}}}, part, parts);"
 
     def _replay(self) -> list[str]:
-        """Takes the steps one by one. A state may stay 0 while what would be left of it grows beyond all numbers."""
+        """Takes the steps one by one, since the products would turn 0 times an infinity into NaN."""
         now: dict[ArrayVariable | Factor, str] = {state: self.fresh("now") for state in self.changes}
         now |= {factor: f"*({self.at(factor, 'k')} + i)" for factor in self.inputs}
         first = [f"auto {now[state]} = {start}[b * {self.pre} + i];" for state, start in self.starts.items()]

@@ -13,6 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from brian2.core.variables import ArrayVariable
 
 from .one_pass import Member, Update
@@ -46,7 +47,12 @@ def _added(first: Form, second: Form) -> Form:
     return {cause: (*first.get(cause, ()), *second.get(cause, ())) for cause in first | second}
 
 
+def _is_float(variable: Any) -> bool:
+    return np.dtype(variable.dtype).kind == "f"
+
+
 def _parsed(expression: str) -> ast.expr:
+    """Anew each time, since `_with_names` changes the tree."""
     return ast.parse(expression.strip(), mode="eval").body
 
 
@@ -122,7 +128,7 @@ class Recurrence:
 
     def _run_sum(self, line: DenseSum) -> None:
         flat = line.flattened
-        if line.side not in ("copy", "synapse") or (self._batch > 1 and "synapse" in flat.sides.values()):
+        if line.side == "copy" and "synapse" in flat.sides.values():
             raise NotLinear
 
         def renamed(name: str) -> ast.expr:
@@ -146,6 +152,8 @@ class Recurrence:
         for line in code.statements:
             whole = f"{line.var} {line.op[:-1]} ({line.expr})" if line.inplace else line.expr
             value = _with_names(_parsed(whole), renamed)
+            if line.var in code.variables and not _is_float(code.variables[line.var]):  # storing it would round
+                raise NotLinear
             if line.var in code.arrays:
                 self._forms[ast.unparse(renamed(line.var))] = self._form(value)
             elif self._sides(value) <= {"pre"}:
@@ -162,6 +170,16 @@ class Recurrence:
         (side,), expression = self._sides(node) or {"uniform"}, ast.unparse(node)
         return self._factors.setdefault(expression, Factor(f"{side}{len(self._factors)}", side, expression))
 
+    def _times(self, node: ast.expr, *coefficients: ast.expr) -> Form:
+        """A mean over the copies stays one only under factors that are the same in all of them."""
+        form, sides = self._form(node), self.flat.sides
+        is_mean = self._batch > 1 and any(sides.get(getattr(name, "id", "")) == "synapse" for name in ast.walk(node))
+        for factor in map(self._factor, coefficients):
+            if is_mean and factor.side == "post":
+                raise NotLinear
+            form = _scaled(form, factor.name)
+        return form
+
     def _form(self, node: ast.expr) -> Form:
         def is_coefficient(part: ast.expr) -> bool:
             return self._sides(part) <= {"post"}
@@ -175,12 +193,10 @@ class Recurrence:
                 raise NotLinear
             case ast.BinOp(op=ast.Mult()) if any(map(is_coefficient, parts := _multiplied(node))):
                 others = [part for part in parts if not is_coefficient(part)]
-                form = self._form(functools.reduce(lambda left, right: ast.BinOp(left, ast.Mult(), right), others))
-                for part in filter(is_coefficient, parts):
-                    form = _scaled(form, self._factor(part).name)
-                return form
+                product = functools.reduce(lambda left, right: ast.BinOp(left, ast.Mult(), right), others)
+                return self._times(product, *filter(is_coefficient, parts))
             case ast.BinOp(left=left, op=ast.Div(), right=right) if is_coefficient(right):
-                return _scaled(self._form(left), self._factor(ast.BinOp(ast.Constant(1.0), ast.Div(), right)).name)
+                return self._times(left, ast.BinOp(ast.Constant(1.0), ast.Div(), right))
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 return _scaled(self._form(operand), "-1")
             case _ if self._sides(node) == {"pre"}:

@@ -10,6 +10,12 @@ template <class T> BF_INLINE bool is_zero(const T* values, int64_t size) {
     return true;
 }
 
+template <class T> BF_INLINE bool is_finite(const T* values, int64_t size) {
+    Mask<Vector<T>> found{};
+    sweep<T>(0, size, [&](int64_t k, int n) BF_LAMBDA { found |= load(values + k, n) * 0 != 0; });
+    return !bits(found);
+}
+
 // Kahan's sum. A slow decay from 1 would otherwise be rounded the same way in every step of every backlog.
 template <class V> BF_INLINE void add_carefully(V& sum, V& lost, V term) {
     const V before = sum, added = term + lost;

@@ -8,8 +8,7 @@
 
 namespace bf {
 
-// In steps. A call can end only after a step that was not put off.
-constexpr int LONGEST_BACKLOG = 64, LONGEST_PUT_OFF = 256;
+constexpr int LONGEST_PUT_OFF = 256;  // steps; a call can end only after one that was not put off
 
 // Clock, Backlog, Entry, Plan, Loop and Outcome are mirrored by program.py.
 struct Clock {

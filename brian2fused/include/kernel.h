@@ -9,6 +9,8 @@
 
 namespace bf {
 
+constexpr int LONGEST_BACKLOG = 64;  // steps
+
 union Arg { void* p; double d; int64_t i; };
 
 // NEEDS_ROOM: the kernel changed nothing, and runs again once Python has emptied or grown its buffers.

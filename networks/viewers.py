@@ -21,8 +21,8 @@ def error_inlets(graph: Graph, memory: Node) -> dict[Node, str]:
     return {viewer: f"{viewer.name}_error" for viewer in viewers}
 
 
-class Showing:
-    """Links a `memory` to its `viewers`.
+class Viewers:
+    """The links between a `memory` and the layers that show it.
 
     Attributes:
         statements: With which the memory shows its output.

@@ -20,7 +20,7 @@ from .layer import Layer
 from .rule_lines import ON_REQUEST, read_from_source, role_lines, runnable, with_sums
 from .scope import BRIANS_NAMES, Part
 
-Traces = Mapping[Node, Sensitivities]  # of each memory layer
+Derived = Mapping[Node, Sensitivities]  # of each memory layer
 
 
 def add_rule_part(layer: Layer, kind: str, rule: Rule, lines: Equations, compartments: Collection[str] = ()) -> None:
@@ -59,7 +59,7 @@ def add_rule(layer: Layer, neuron: Compartment | None) -> None:
         raise InputError(f"The rule uses '{min(lacking)}' in '{layer.name}', but defines it only in other layers.")
 
 
-def add_what_memories_need(layer: Layer, traces: Traces) -> None:
+def add_what_memories_need(layer: Layer, derived: Derived) -> None:
     """The presynaptic side of the synapses that it sends to memory layers."""
     edges = [edge for edge in layer.graph.leaving(layer.node) if edge.keeps_traces and edge.connection.plastic]
     rule = edges[0].target.rule if edges else None
@@ -67,7 +67,7 @@ def add_what_memories_need(layer: Layer, traces: Traces) -> None:
         return
     add_rule_part(layer, "memory_rule", rule, _runnable(layer, rule, read_from_source(rule)))
     for edge in edges if rule.reads_eligibility else ():
-        own, suffix = traces[edge.target], f"_for{edge.target.tag}"
+        own, suffix = derived[edge.target], f"_for{edge.target.tag}"
         values = {name: v for name, v in own.values.items() if name in own.source.identifiers - own.source.names}
         names = {name: name + suffix for name in (*own.source.names, *values)}
         lines = rename(own.source, names | {own.arriving: layer.sent})
