@@ -10,7 +10,7 @@ from distributed import Client
 
 from protocols import InputError, reproduce, sweep, teacher_student
 from protocols.cli import main
-from protocols.reproduce.table1 import PAPER_TABLE, claims_on_table
+from protocols.reproduce.table1 import PAPER_TABLE, _plan_time_steps, claims_on_table
 from protocols.reproduce.theory import SECTIONS
 from protocols.storage.result import Result, labelled
 
@@ -146,3 +146,9 @@ def test_verdicts_follow_the_measurements():
     assert verdicts({("leaky", "bp"): [2e-2, 2e-2]}) == {"Leaky BP fails.": "not reproduced"}
     assert verdicts({("leaky", "bp"): [2e-2, 13]}) == {"Leaky BP fails.": "inconclusive"}
     assert verdicts({("leaky", "rbp"): [2, 2]}) == {"Leaky RBP reaches a test loss of 0.013.": "inconclusive"}
+
+
+def test_the_study_of_time_steps_puts_instantaneous_weights_into_prospective_neurons():
+    student = teacher_student(**TINY, neuron="instantaneous", backend="numpy")
+    task, (settings,) = _plan_time_steps({("instantaneous", "bp"): [student]})["frozen", 1]
+    assert task.settings.read(settings).neuron_model().name == "prospective"

@@ -10,7 +10,7 @@ import numpy as np
 from .. import figures
 from ..tasks import reach as reaching
 from ..tasks.cartpole import cartpole
-from .section import Claim, Effort, Plan, Runs, Section, claim, finished, scores, seeded, span
+from .section import Claim, Effort, Plan, Runs, Section, claim, finished, rate_of, scores, seeded, span
 
 MISMATCHES = (0.25, 0.5, 0.9, 1.1, 1.5)
 MEMORIES = (10, 25, 63)
@@ -30,8 +30,7 @@ def _table_cartpole(runs: Runs) -> list[Sequence[str]]:
     rows: list[Sequence[str]] = [("Neurons", "The actor's learning rate", "Episodes until solved, for each seed")]
     for key, results in runs.items():
         each = [str(r.metrics["episodes"]) if r.metrics.get("solved") else "–" for r in results]
-        rate = results[0].settings["learning_rate"] or results[0].metrics.get("learning_rate", np.nan)
-        rows.append((key if isinstance(key, str) else f"τ′ = {key:g} τ", f"{rate:g}", ", ".join(each)))
+        rows.append((key if isinstance(key, str) else f"τ′ = {key:g} τ", rate_of(results), ", ".join(each)))
     return rows
 
 
@@ -91,7 +90,7 @@ def _table_reach(runs: Runs) -> list[Sequence[str]]:
     for key, results in runs.items():
         name = f"{key[0]}, {key[1]} memory neurons" if isinstance(key, tuple) else key
         each = ", ".join(f"{value:.2g}" for value in scores(results, "normalized_loss"))
-        rows.append((name, f"{results[0].metrics.get('learning_rate', np.nan):g}", each))
+        rows.append((name, rate_of(results), each))
     return rows
 
 

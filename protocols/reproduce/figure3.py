@@ -11,7 +11,7 @@ from .. import figures
 from ..figures import COLOURS
 from ..tasks.teacher_student import teacher_student
 from ..tasks.tracking import tracking
-from .section import Claim, Effort, Plan, Runs, Section, claim, draw_spread, scores, seeded, span
+from .section import Claim, Effort, Plan, Runs, Section, claim, draw_spread, rate_of, scores, seeded, span
 
 EPOCHS = 20
 LEARNING_TAUS = (0.003, 0.01, 0.03, 0.1, 0.3, 1)
@@ -86,9 +86,7 @@ def _table(runs: Runs) -> list[Sequence[str]]:
             name, *numbers = key if isinstance(key, tuple) else (key,)
             numbers = [MISMATCH_TAU, *numbers] if name == "mismatch" else numbers
             each = ", ".join(f"{value:.2g}" for value in scores(results, "test_nmse"))
-            rows.append(
-                (name, *[*map(str, numbers), "", ""][:2], f"{results[0].metrics.get('learning_rate', np.nan):g}", each)
-            )
+            rows.append((name, *[*map(str, numbers), "", ""][:2], rate_of(results), each))
     return rows
 
 

@@ -81,5 +81,11 @@ def median(results: Sequence[Result], metric: str) -> float:
     return float(np.median(scores(results, metric)))
 
 
+def rate_of(results: Sequence[Result]) -> str:
+    """The learning rate of one condition's runs. A run that diverged has it only if it was among its settings."""
+    rates = (result.settings["learning_rate"] or result.metrics.get("learning_rate") for result in results)
+    return next((f"{rate:g}" for rate in rates if rate is not None), "–")
+
+
 def finished(results: Sequence[Result]) -> list[Result]:
     return [result for result in results if "diverged" not in result.data.attrs]

@@ -20,6 +20,7 @@ from .section import (
     draw_spread,
     finished,
     median,
+    rate_of,
     scores,
     seeded,
     span,
@@ -55,11 +56,16 @@ def _plan(effort: Effort) -> Plan:
 def _plan_time_steps(runs: Runs) -> Plan:
     """The instantaneous students' weights, frozen, in prospective neurons: whatever they lose is the neurons' delay."""
     students = finished(runs["instantaneous", "bp"])
-    frozen = [{"weights": each, "seed": each.settings["seed"], "epochs": 0, "test_sequences": 50} for each in students]
-    plan: Plan = {
-        ("frozen", dt): (teacher_student, [{**each, "dt": f"{dt} ms"} for each in frozen]) for dt in TIME_STEPS
+    changes: dict[float, dict[str, str]] = {0: {}} | {
+        dt: {"neuron": "prospective", "dt": f"{dt} ms"} for dt in TIME_STEPS
     }
-    return plan | {("frozen", 0): (teacher_student, [{**each, "neuron": "instantaneous"} for each in frozen])}
+    return {
+        ("frozen", dt): (
+            teacher_student,
+            [teacher_student.for_testing(each, None, {"test_sequences": 50, **changed}) for each in students],
+        )
+        for dt, changed in changes.items()
+    }
 
 
 def _added_by_time_step(runs: Runs) -> np.ndarray:
@@ -84,7 +90,7 @@ def _table(runs: Runs) -> list[Sequence[str]]:
     for (neuron, rule), paper in PAPER_TABLE.items():
         results = runs[neuron, rule]
         each = ", ".join("diverged" if np.isinf(value) else f"{value:.2g}" for value in scores(results, "test_mse"))
-        training = str(results[0].settings["epochs"]), f"{results[0].metrics.get('learning_rate', np.nan):g}"
+        training = str(results[0].settings["epochs"]), rate_of(results)
         losses = f"{median(results, 'test_nmse'):.2g}", each, f"{median(results, 'test_mse'):.2g}", f"{paper:.3g}"
         rows.append((f"{neuron} {RULE_NAMES[rule]}", *training, *losses))
     return rows
