@@ -110,7 +110,13 @@ def _steps_at_rest(model: Definition, dt: Quantity) -> np.ndarray:
         )
     if compartment.point is None:
         raise InputError(f"{compartment.no_single_rest()} This rule needs their response at rest. Use another rule.")
-    return compartment.system(stepped=True).jacobian(compartment.point)
+    matrix = compartment.system(stepped=True).jacobian(compartment.point)
+    if not np.isfinite(matrix).all():
+        raise InputError(
+            f"The equations of '{model.name}' neurons have no finite slope at rest, and this rule needs their response "
+            "there. Look for a root, a power or a logarithm of 0."
+        )
+    return matrix
 
 
 def phase_delay(model: Definition, omega: Quantity, dt: Quantity) -> Quantity:

@@ -1,12 +1,15 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from brian2 import all_devices, get_device, ms, prefs
 from conftest import TINY, cosine
 
-from neuron_models import ADAPTIVE, SODIUM
+from neuron_models import ADAPTIVE, SODIUM, NeuronModel
+from neuron_models.stability import growth_per_step
 from plasticity import BP
 from protocols import DivergedError, InputError, plot, teacher_student
-from protocols.running import cuda
+from protocols.running import cuda, watch
 
 SMALL = {"sizes": [10, 40, 40, 5], "batch": 10, "epochs": 10, "test_sequences": 20, "progress": False}
 
@@ -136,3 +139,18 @@ def test_cuda_names_what_is_missing(monkeypatch):
     monkeypatch.setattr(cuda, "_nvcc", lambda: None)
     with pytest.raises(InputError, match=r"nvcc \(install.*an NVIDIA GPU"):
         teacher_student(**TINY, backend="cuda_standalone")
+
+
+def test_a_loop_that_turns_unstable_during_training_is_named_and_goes_on():
+    with (
+        mock.patch.object(watch, "instability", side_effect=[None, "It rings."]),
+        mock.patch.object(watch, "LOOK_SECONDS", np.inf),
+        pytest.warns(UserWarning, match="may ring from t = 0.300 s on. It rings."),
+    ):
+        assert np.isfinite(teacher_student(**TINY | {"epochs": 2}, rule="rbp", backend="numpy").metrics["test_loss"])
+
+
+def test_a_neuron_without_a_slope_at_rest_is_named_where_that_is_needed():
+    steep = NeuronModel("du/dt = (f/sqrt(1 + f**u) - u)/(3*ms) : 1", name="steep")
+    with pytest.raises(InputError, match="'steep' neurons have no finite slope at rest"):
+        growth_per_step(steep, -0.5, 1 * ms)

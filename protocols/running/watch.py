@@ -86,6 +86,7 @@ class Watch:
         self._checked_step, self._checked, self._saved = -experiment.epoch_steps, 0.0, time.monotonic()
         self._healthy: checkpoint.State = {}
         self._failure: str | None = None
+        self._instability: str | None = None
         self._bar: Any = None
         network.add(self._operation)
 
@@ -119,10 +120,18 @@ class Watch:
         self._failure = self._bad(self.groups)
         if self._failure:
             raise DivergedError
-        if stability and (reason := instability(self.experiment)):
-            raise DivergedError(f"The run stopped at t = {self.network.t_:.3f} s. {reason}")
+        if stability and self._instability is None:
+            self._check_stability()
         if not self.experiment.serve:
             self._healthy = checkpoint.capture(self.network, self.groups)
+
+    def _check_stability(self) -> None:
+        """The times of later checks depend on the wall clock, and a network may recover. So only the first stops it."""
+        self._instability = instability(self.experiment)
+        if self._instability is not None and self._timestep[0] == 0:
+            raise DivergedError(f"The run stopped at t = 0 s. {self._instability}")
+        if self._instability is not None:
+            warn(f"The activity may ring from t = {self.network.t_:.3f} s on. {self._instability}")
 
     def _show(self, step: int) -> None:
         if self.label is None:
@@ -143,6 +152,7 @@ class Watch:
         if self._healthy:
             checkpoint.restore(self.network, self.groups, self._healthy)
             self._operation.active = False
+            self._instability = self._instability or instability(self.experiment)
 
             def look() -> None:
                 nonlocal failure, when
@@ -154,7 +164,8 @@ class Watch:
                 obj._check_for_invalid_states = lambda: None  # Brian's warning would only repeat the error
             self.network.add(NetworkOperation(look, clock=self.experiment.circuit.clock, name="replay", **FIRST))
             self.network.run((end - self.network.t_) * second + self.dt, namespace={})
-        return divergence(self.experiment, str(failure), when)
+        message = divergence(self.experiment, str(failure), when)
+        return message if self._instability is None else f"{message} {self._instability}"
 
     def run(self) -> None:
         """To the end. Ctrl-C leaves a checkpoint, and is passed on."""
