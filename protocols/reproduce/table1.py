@@ -131,7 +131,11 @@ def _claims_on_order(mse: dict[tuple[str, str], np.ndarray]) -> list[Claim]:
     matched, leaky = bp / mse["instantaneous", "bp"], mse["leaky", "bp"] / bp
     claims = [
         claim(
-            "Table 1", "Prospective BP matches instantaneous BP.", "MSE within 3×", f"{span(matched)}×", matched <= 3
+            "Table 1",
+            "Prospective BP matches instantaneous BP.",
+            "MSE within 3×",
+            f"{span(matched, ',.0f')}×",
+            matched <= 3,
         ),
         claim(
             "Table 1",
